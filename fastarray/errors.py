@@ -1,0 +1,38 @@
+"""The package's errors and warnings, and the wording they share."""
+
+import sys
+import warnings
+from collections.abc import Iterable
+from pathlib import Path
+from types import FrameType
+
+_PACKAGE = str(Path(__file__).parent)
+
+
+class InputError(ValueError):
+    """Data, a model or a file that cannot be used. The message says why and what to do."""
+
+
+class DataWarning(UserWarning):
+    """The data limit what the fit can say, or were adjusted before use."""
+
+
+class ConvergenceWarning(UserWarning):
+    """The fit did not reach a maximum of the likelihood."""
+
+
+def warn(message: str, category: type[Warning] = DataWarning) -> None:
+    """Give a warning that points at the caller's line, outside this package."""
+    frame: FrameType | None = sys._getframe()
+    level = 1
+    while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, category, stacklevel=level)
+
+
+def list_some(items: Iterable[object], total: int | None = None, most: int = 10) -> str:
+    """Join items for a message, counting those past the first `most` of `total`."""
+    listed = list(items)
+    hidden = (len(listed) if total is None else total) - min(most, len(listed))
+    text = ", ".join(str(item) for item in listed[:most])
+    return f"{text} and {hidden:,} more" if hidden > 0 else text
