@@ -1,0 +1,252 @@
+"""Kernels: matrices of similarity between the levels of an axis, made from their features."""
+
+from __future__ import annotations
+
+import sys
+from collections.abc import Sequence
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+
+from fastarray.errors import InputError, list_some, warn
+
+__all__ = ["gaussian", "genomic", "linear", "polynomial"]
+
+# The codes of the two homozygotes, narrowest first.
+_MARKER_CODINGS = ((0, 1), (0, 2), (-1, 1))
+# Below this share of the squared norms, a distance from inner products has lost four digits.
+_CANCELLATION = 1e-4
+
+
+def linear(x: Any) -> Any:
+    """The linear kernel, ``x x'``.
+
+    Parameters
+    ----------
+    x : array_like, DataFrame, Series or DataArray of shape (n, p) or (n,)
+        Finite features, one row for each level. They are not centred or scaled.
+
+    Returns
+    -------
+    ndarray or DataFrame of shape (n, n)
+        A DataFrame, labelled on both sides, if `x` has labels.
+
+    Examples
+    --------
+    >>> linear([1, 2])
+    array([[1., 2.],
+           [2., 4.]])
+    """
+    return polynomial(x, degree=1, offset=0.0)
+
+
+def polynomial(x: Any, degree: int = 2, offset: float = 1.0) -> Any:
+    """The polynomial kernel, ``(x x' + offset) ** degree`` element by element.
+
+    Parameters
+    ----------
+    x : array_like, DataFrame, Series or DataArray of shape (n, p) or (n,)
+        Finite features, one row for each level. They are not centred or scaled.
+    degree : int, default 2
+        At least 1.
+    offset : float, default 1.0
+        Not negative.
+
+    Returns
+    -------
+    ndarray or DataFrame of shape (n, n)
+        A DataFrame, labelled on both sides, if `x` has labels.
+    """
+    if not (_is_finite_number(degree) and degree >= 1 and degree == int(degree)):
+        raise InputError(f"degree must be a whole number of at least 1, not {degree!r}.")
+    if not (_is_finite_number(offset) and offset >= 0):
+        raise InputError(f"offset must be a finite number of at least 0, not {offset!r}.")
+    features = _as_features(x, "x")
+    with np.errstate(over="ignore", invalid="ignore"):
+        return features.finish((features.values @ features.values.T + offset) ** int(degree))
+
+
+def gaussian(x: Any, bandwidth: float | None = None) -> Any:
+    """The Gaussian kernel, ``exp(-|x_i - x_j|² / (2 * bandwidth))``.
+
+    Parameters
+    ----------
+    x : array_like, DataFrame, Series or DataArray of shape (n, p) or (n,)
+        Finite features, one row for each level. They are not scaled.
+    bandwidth : float, optional
+        Positive, in the units of a squared distance. By default, the median of the non-zero
+        squared distances between rows.
+
+    Returns
+    -------
+    ndarray or DataFrame of shape (n, n)
+        A DataFrame, labelled on both sides, if `x` has labels.
+    """
+    if bandwidth is not None and not (_is_finite_number(bandwidth) and bandwidth > 0):
+        raise InputError(f"bandwidth must be a positive, finite number, not {bandwidth!r}.")
+    features = _as_features(x, "x")
+    with np.errstate(over="ignore", invalid="ignore"):
+        distances = _squared_distances(features.values)
+        if bandwidth is None:
+            non_zero = distances[distances > 0]
+            bandwidth = float(np.median(non_zero)) if non_zero.size else 1.0
+        return features.finish(np.exp(-distances / (2 * bandwidth)))
+
+
+def genomic(markers: Any) -> Any:
+    """The genomic relationship matrix by VanRaden's first method, ``Z Z' / (2 Σ p (1 - p))``.
+
+    ``p`` holds the allele frequencies among the lines given, and ``Z`` the dosages less ``2 p``.
+
+    Parameters
+    ----------
+    markers : array_like, DataFrame or DataArray of shape (n_lines, n_markers)
+        Coded 0/1/2 or -1/0/1; fractions are allowed and NaN is a missing call. If every call
+        lies between 0 and 1, those are taken as the two homozygotes, so inbred lines give the
+        same matrix coded 0/1 or 0/2. Any other range is refused, as it usually hides a code
+        for missing calls.
+
+    Returns
+    -------
+    ndarray or DataFrame of shape (n_lines, n_lines)
+        A DataFrame, labelled on both sides, if `markers` has labels.
+
+    Warns
+    -----
+    DataWarning
+        Once, if constant markers were dropped or missing calls filled with the marker's mean.
+    """
+    features = _as_features(markers, "markers", allow_missing=True)
+    lowest, highest = np.fmin.reduce(features.values), np.fmax.reduce(features.values)
+    varies = highest > lowest
+    if not varies.any():
+        raise InputError("No marker varies between lines, so they say nothing about relationship.")
+    low, high = _marker_coding(features, np.nanmin(lowest), np.nanmax(highest))
+
+    dosages = features.values[:, varies]
+    dosages -= low
+    dosages *= 2 / (high - low)
+    missing = np.isnan(dosages)
+    frequencies = np.nanmean(dosages, axis=0) / 2
+    dosages -= 2 * frequencies
+    dosages[missing] = 0.0
+    _report_adjustments(features, varies, missing)
+    return features.finish(dosages @ dosages.T / (2 * frequencies @ (1 - frequencies)))
+
+
+@dataclass(frozen=True)
+class _Features:
+    """A float matrix that may share the caller's memory, and its labels if it had any."""
+
+    values: np.ndarray
+    rows: Any = None
+    columns: Any = None
+
+    def row_names(self) -> Sequence[object]:
+        return range(len(self.values)) if self.rows is None else self.rows.tolist()
+
+    def first_cell(self, where: np.ndarray) -> str:
+        row, column = (int(i) for i in np.unravel_index(where.argmax(), where.shape))
+        name = column if self.columns is None else self.columns.tolist()[column]
+        return f"{self.values[row, column]:g} in row {self.row_names()[row]!r}, column {name!r}"
+
+    def finish(self, kernel: np.ndarray) -> Any:
+        if not np.isfinite(kernel).all():
+            raise InputError("The kernel overflows. Scale the features down first.")
+        if self.rows is None:
+            return kernel
+        import pandas as pd
+
+        return pd.DataFrame(kernel, index=self.rows, columns=self.rows)
+
+
+def _as_features(x: Any, name: str, allow_missing: bool = False) -> _Features:
+    # An object can only be of a library's type if that library is already imported.
+    pandas, xarray = sys.modules.get("pandas"), sys.modules.get("xarray")
+    if xarray and isinstance(x, xarray.DataArray) and x.ndim in (1, 2):
+        x, pandas = x.to_pandas(), sys.modules["pandas"]
+    if pandas and isinstance(x, pandas.Series | pandas.DataFrame):
+        features = _from_frame(pandas.DataFrame(x), name)
+    else:
+        features = _Features(_from_array(x, name))
+
+    if features.values.size == 0:
+        raise InputError(f"{name} is empty: its shape is {features.values.shape}.")
+    unusable = np.isinf(features.values) if allow_missing else ~np.isfinite(features.values)
+    if unusable.any():
+        raise InputError(
+            f"{name} has {features.first_cell(unusable)} ({unusable.sum():,} such in all). "
+            "Replace such values, or drop their columns."
+        )
+    return features
+
+
+def _from_frame(frame: Any, name: str) -> _Features:
+    others = [repr(column) for column, dtype in frame.dtypes.items() if dtype.kind not in "biuf"]
+    if others and len(frame):
+        raise InputError(
+            f"{name} has columns that are not numeric: {list_some(others)}. "
+            "Convert them to numbers, and put the labels of the rows in the index."
+        )
+    return _Features(frame.to_numpy(dtype=float, na_value=np.nan), frame.index, frame.columns)
+
+
+def _from_array(x: Any, name: str) -> np.ndarray:
+    try:
+        array = np.asanyarray(x)
+        if array.dtype.kind not in "biufO":
+            raise TypeError(f"its type is {array.dtype}")
+        values = np.asarray(np.ma.filled(array.astype(float, copy=False), np.nan))
+    except (TypeError, ValueError) as error:
+        raise InputError(f"{name} must be a rectangular array of real numbers: {error}") from None
+    if values.ndim not in (1, 2):
+        raise InputError(f"{name} must have shape (n, p) or (n,), not {values.shape}.")
+    return values[:, None] if values.ndim == 1 else values
+
+
+def _is_finite_number(value: object) -> bool:
+    return isinstance(value, Real) and bool(np.isfinite(float(value)))
+
+
+def _squared_distances(x: np.ndarray) -> np.ndarray:
+    """Use one matrix product, then redo by subtraction the pairs for which it is inexact."""
+    centred = x - x.mean(axis=0)
+    products = centred @ centred.T
+    norms = np.add.outer(products.diagonal(), products.diagonal())
+    distances = norms - 2 * products
+    inexact = np.triu(distances <= _CANCELLATION * norms, k=1)
+    for row in np.flatnonzero(inexact.any(axis=1)):
+        near = inexact[row]
+        distances[row, near] = distances[near, row] = ((x[near] - x[row]) ** 2).sum(axis=1)
+    return distances
+
+
+def _marker_coding(features: _Features, lowest: float, highest: float) -> tuple[int, int]:
+    for low, high in _MARKER_CODINGS:
+        if low <= lowest and highest <= high:
+            return low, high
+    example = features.first_cell((features.values < 0) | (features.values > 2))
+    raise InputError(
+        f"Markers must be coded 0/1/2, -1/0/1 or 0/1, but they run from {lowest:g} to "
+        f"{highest:g}, with {example}. Write missing calls as NA (NaN), and rescale other "
+        "dosages to run from 0 to 2."
+    )
+
+
+def _report_adjustments(features: _Features, varies: np.ndarray, missing: np.ndarray) -> None:
+    changes = []
+    if not varies.all():
+        changes.append(f"dropped {(~varies).sum():,} of {varies.size:,} as constant")
+    if missing.any():
+        changes.append(
+            f"filled {missing.sum():,} of {missing.size:,} calls ({missing.mean():.1%}), "
+            "which were missing, with the marker's mean"
+        )
+    if (uncalled := np.flatnonzero(missing.all(axis=1))).size:
+        names = features.row_names()
+        lines = [names[row] for row in uncalled]
+        changes.append(f"these lines have no calls at all: {list_some(lines)}")
+    if changes:
+        warn(f"Markers: {'; '.join(changes)}.")
