@@ -246,7 +246,7 @@ def _report_adjustments(features: _Features, varies: np.ndarray, missing: np.nda
         )
     if (uncalled := np.flatnonzero(missing.all(axis=1))).size:
         names = features.row_names()
-        lines = [names[row] for row in uncalled]
+        lines = [names[row] for row in uncalled.tolist()]
         changes.append(f"these lines have no calls at all: {list_some(lines)}")
     if changes:
         warn(f"Markers: {'; '.join(changes)}.")
