@@ -45,6 +45,11 @@ def is_value(text: str) -> bool:
     return _plain_number(text) is not None
 
 
+def is_missing(text: str) -> bool:
+    """Whether the text is a spelling of missing."""
+    return _plain_number(text) == "nan"
+
+
 def _plain_number(text: str) -> str | None:
     """A number without thousands separators, "nan" for missing, or None for other text."""
     text = unicodedata.normalize("NFKC", text).strip().lower().replace("−", "-")

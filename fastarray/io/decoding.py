@@ -23,8 +23,10 @@ _OTHER_FORMATS = {
     b"FID IID PAT MAT SEX PHENOTYPE ": "a PLINK .raw file",
     b"FID\tIID\tPAT\tMAT\tSEX\tPHENOTYPE\t": "a PLINK .raw file",
 }
-# Latin-1 fills the five gaps of Windows-1252, so that different labels stay different.
-_WINDOWS_1252 = {byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(256)}
+# For bytes that are not UTF-8. Latin-1 fills the five gaps, so different labels stay different.
+_WINDOWS_1252 = {
+    0xDC00 + byte: bytes([byte]).decode("cp1252", "ignore") or chr(byte) for byte in range(128, 256)
+}
 _CONTROL_BYTES = bytes([*range(1, 9), *range(14, 26)])
 
 
@@ -39,8 +41,8 @@ def read_lines(path: FilePath) -> list[str]:
         try:
             lines.append(line.decode())
         except UnicodeDecodeError as error:
-            lines.append(line.decode("latin-1").translate(_WINDOWS_1252))
-            guessed.append((number, error.start))
+            lines.append(line.decode(errors="surrogateescape").translate(_WINDOWS_1252))
+            guessed.append((number, len(line[: error.start].decode())))
     if guessed:
         number, start = guessed[0]
         excerpt = lines[number - 1][max(start - 20, 0) : start + 20].strip()

@@ -42,6 +42,7 @@ class Table:
     header_position: int
     header: list[str]
     sample: Rows
+    header_was_short: bool
 
     def read(self, label_columns: Sequence[int], number_columns: Sequence[int]) -> Columns:
         """Read some columns as labels, none of which may be empty, and others as numbers."""
@@ -129,9 +130,9 @@ def open_table(path: FilePath, find_header: HeaderFinder) -> Table:
         raise InputError(f"{path} is empty.")
     _, separator, position, rows = best
     header, sample = [clean_label(name) for name in rows[position]], rows[position + 1 :]
-    if _has_row_names(header, sample):
+    if header_was_short := _has_row_names(header, sample):
         header.insert(0, "")
-    return Table(path, lines, separator, position, header, sample)
+    return Table(path, lines, separator, position, header, sample, header_was_short)
 
 
 def filled_width(row: list[str]) -> int:

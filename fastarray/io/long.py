@@ -119,6 +119,7 @@ def read_table(
     """
     axes = _check_arguments(axes, value, aggregate)
     table = open_table(path, partial(_find_header, {fold_name(str(n)) for n in [*axes, value]}))
+    _refuse_split_decimals(table)
     columns = table.read(
         [_file_column(table, str(axis)) for axis in axes], [_file_column(table, str(value))]
     )
@@ -186,6 +187,18 @@ def _find_header(wanted: set[str], rows: Rows) -> tuple[int, float]:
     filled = [sum(map(bool, row)) for row in rows]
     # Any separator that splits the rows is a better guess than one that does not.
     return filled.index(max(filled)), 0.0 if max(filled) > 1 else -1.0
+
+
+def _refuse_split_decimals(table: Table) -> None:
+    """Unquoted decimal commas lengthen every row, just as R's row names do."""
+    if not (table.header_was_short and table.separator == ","):
+        return
+    if all(row[-2].lstrip("-").isdigit() and row[-1].isdigit() for row in table.sample):
+        raise InputError(
+            f"{table.path}: rows such as {','.join(table.sample[0])!r} have one cell more than the "
+            "header. If the last comma is a decimal mark, use points; if the first cell is a row "
+            "name, give its column a header."
+        )
 
 
 def _file_column(table: Table, name: str) -> int:

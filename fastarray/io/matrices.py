@@ -2,13 +2,14 @@
 
 from __future__ import annotations
 
-from statistics import median_high
+from itertools import zip_longest
+from statistics import median_low
 from typing import TYPE_CHECKING
 
 import numpy as np
 
-from fastarray.errors import InputError, list_some
-from fastarray.io.cells import fold_name, is_value
+from fastarray.errors import InputError, list_some, warn
+from fastarray.io.cells import fold_name, is_missing, is_value
 from fastarray.io.decoding import FilePath
 from fastarray.io.delimited import Rows, Table, filled_width, open_table
 
@@ -76,15 +77,16 @@ def _read_matrix(path: FilePath) -> tuple[pd.DataFrame, np.ndarray]:
     import pandas as pd
 
     table = open_table(path, _find_header)
-    if _looks_like_data(table.header):
-        raise InputError(
-            f"{path} seems to have no header: it starts with {list_some(table.header)}. {_LAYOUT}"
-        )
     id_column = _find_id_column(table)
     # An unnamed first column that is not the ids holds row numbers.
     others = [i for i, name in enumerate(table.header) if i != id_column and (name or i)]
     if not others:
         raise InputError(f"{path} has only one column. {_LAYOUT}")
+    others = _without_notes(table, others)
+    if _looks_like_data([table.header[i] for i in [id_column, *others]]):
+        raise InputError(
+            f"{path} seems to have no header: it starts with {list_some(table.header)}. {_LAYOUT}"
+        )
     line_numbers, labels, numbers = table.read([id_column], others)
 
     lines = pd.Index(labels[:, 0])
@@ -103,13 +105,13 @@ def _read_matrix(path: FilePath) -> tuple[pd.DataFrame, np.ndarray]:
 
 def _find_header(rows: Rows) -> tuple[int, float]:
     """The header is the first full row above a row of numbers."""
-    width = median_high(map(filled_width, rows[len(rows) // 2 :]))
+    width = median_low(map(filled_width, rows[len(rows) // 2 :]))
     if width < 2:
         return 0, 0.0
     full = [i for i, row in enumerate(rows) if sum(map(bool, row)) >= width - 1]
     for position in full:
         for below in rows[position + 1 : position + 2]:
-            if len(below) >= width and _mostly_values(below[1:50]):
+            if len(below) >= min(width, 3) and _mostly_values(below[1:50]):
                 return position, 1.0
     return min(full, default=0), 0.5
 
@@ -141,6 +143,21 @@ def _find_id_column(table: Table) -> int:
         if fold_name(name) in _ID_HEADERS:
             return column
     return 1 if not table.header[0] and holds_text(1) else 0
+
+
+def _without_notes(table: Table, columns: list[int]) -> list[int]:
+    """Leave out columns of text, unless there are so many that they must be the data."""
+    notes = set()
+    for column, cells in enumerate(zip_longest(*table.sample, fillvalue="")):
+        first = next((cell for cell in cells if not is_missing(cell)), "")
+        if not is_value(first) and all(is_missing(cell) or not is_value(cell) for cell in cells):
+            notes.add(column)
+    notes.intersection_update(columns)
+    if not notes or 2 * len(notes) >= len(columns):
+        return columns
+    names = (repr(table.header[column]) for column in sorted(notes))
+    warn(f"{table.path}: ignored the columns that hold text, not numbers: {list_some(names)}.")
+    return [column for column in columns if column not in notes]
 
 
 def _match_columns(path: FilePath, rows: pd.Index, columns: pd.Index) -> np.ndarray:

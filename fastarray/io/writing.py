@@ -32,7 +32,7 @@ def write_long(frame: pd.DataFrame, path: FilePath) -> None:
     table = frame.apply(_as_written).rename(columns=_escape) if len(frame) else frame
     name = os.fspath(path)
     try:
-        if name == "-":
+        if name in ("-", "/dev/stdout"):
             sys.stdout.flush()
             # The bytes are UTF-8 whatever the locale, unless the stream takes only text.
             table.to_csv(getattr(sys.stdout, "buffer", sys.stdout), **_CSV_OPTIONS)
@@ -66,7 +66,7 @@ def _as_written(column: pd.Series) -> pd.Series:
 @contextmanager
 def _open_output(path: Path) -> Iterator[BinaryIO]:
     """Open a temporary file that replaces `path` on success; a stream is opened as it is."""
-    # /dev/stdout leads to a regular file when the shell redirects it, and must not replace that.
+    # /dev/stderr leads to a regular file when the shell redirects it, and must not replace that.
     is_descriptor = path.parent in (Path("/dev"), Path("/dev/fd"), Path("/proc/self/fd"))
     if path.exists() and (is_descriptor or not path.is_file()):
         with open(path, "ab") as stream:
