@@ -1,7 +1,32 @@
 """Array (tensor) normal models for data with missing cells."""
 
+from fastarray import cov, kernels, mean
+from fastarray.algebra import fold, mode_product, rvec, tucker_product, unfold
+from fastarray.api import fit
+from fastarray.distribution import ArrayNormal
 from fastarray.errors import ConvergenceWarning, DataWarning, InputError
+from fastarray.io import from_long, read_kinship, read_markers, read_table
+from fastarray.results import Fit
 
 __version__ = "0.1.0"
 
-__all__ = ["ConvergenceWarning", "DataWarning", "InputError"]
+__all__ = [
+    "ArrayNormal",
+    "ConvergenceWarning",
+    "DataWarning",
+    "Fit",
+    "InputError",
+    "cov",
+    "fit",
+    "fold",
+    "from_long",
+    "kernels",
+    "mean",
+    "mode_product",
+    "read_kinship",
+    "read_markers",
+    "read_table",
+    "rvec",
+    "tucker_product",
+    "unfold",
+]

@@ -2,7 +2,9 @@
 
 import sys
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 from types import FrameType
 
@@ -13,6 +15,19 @@ class InputError(ValueError):
     """Data, a model or a file that cannot be used. The message says why and what to do."""
 
 
+class NotPositiveDefinite(InputError):
+    """A covariance is singular to working precision. The optimisers catch this and step back."""
+
+    def __init__(self, *details: object) -> None:
+        super().__init__(
+            *details
+            or [
+                "The covariance of the observed cells is singular to working precision. "
+                "Use a model with a noise term, shrinkage or fewer parameters."
+            ]
+        )
+
+
 class DataWarning(UserWarning):
     """The data limit what the fit can say, or were adjusted before use."""
 
@@ -21,8 +36,27 @@ class ConvergenceWarning(UserWarning):
     """The fit did not reach a maximum of the likelihood."""
 
 
+Notice = tuple[str, type[Warning]]
+_collected: ContextVar[list[Notice] | None] = ContextVar("fastarray_warnings", default=None)
+
+
+@contextmanager
+def collect_warnings() -> Iterator[list[Notice]]:
+    """Hold back this thread's warnings, which `warnings.catch_warnings` cannot do safely."""
+    notices: list[Notice] = []
+    token = _collected.set(notices)
+    try:
+        yield notices
+    finally:
+        _collected.reset(token)
+
+
 def warn(message: str, category: type[Warning] = DataWarning) -> None:
     """Give a warning that points at the caller's line, outside this package."""
+    if (notices := _collected.get()) is not None:
+        if (message, category) not in notices:
+            notices.append((message, category))
+        return
     frame: FrameType | None = sys._getframe()
     level = 1
     while frame is not None and frame.f_code.co_filename.startswith(_PACKAGE):

@@ -1,0 +1,44 @@
+"""Compiled kernels and threading: float64 arrays in C order go in and come out.
+
+Numba is slow to import, so a kernel's module loads when the kernel is first used.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+if TYPE_CHECKING:
+    from fastarray.compute.blocks import BlockInverses, solve_with
+    from fastarray.compute.inverse import independent_columns, invert, padded_square
+    from fastarray.compute.products import cross_scatter, matmul, mode_product
+    from fastarray.compute.recurrence import recur
+
+_HOMES = {
+    "BlockInverses": "blocks",
+    "cross_scatter": "products",
+    "independent_columns": "inverse",
+    "invert": "inverse",
+    "matmul": "products",
+    "mode_product": "products",
+    "padded_square": "inverse",
+    "recur": "recurrence",
+    "solve_with": "blocks",
+}
+
+__all__ = [
+    "BlockInverses",
+    "cross_scatter",
+    "independent_columns",
+    "invert",
+    "matmul",
+    "mode_product",
+    "padded_square",
+    "recur",
+    "solve_with",
+]
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    globals()[name] = getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+    return globals()[name]

@@ -1,0 +1,66 @@
+"""SciPy's BLAS and LAPACK, called from kernels on row-major matrices with any row stride.
+
+The routines are linked by name, not by address, so that kernels can be cached on disk.
+"""
+
+from typing import Any
+
+from llvmlite import binding, ir
+from numba import types
+from numba.core import cgutils
+from numba.extending import get_cython_function_address, intrinsic
+
+from fastarray.compute.jit import subroutine
+
+
+def _fortran(library: str, name: str) -> Any:
+    """Wrap a routine that takes a tuple of its arguments, all passed by reference."""
+    symbol = f"fastarray_{name}"
+    binding.add_symbol(symbol, get_cython_function_address(f"scipy.linalg.cython_{library}", name))
+
+    @intrinsic
+    def call(_: Any, packed: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+            references = []
+            for kind, value in zip(
+                packed, cgutils.unpack_tuple(builder, arguments[0]), strict=True
+            ):
+                if isinstance(kind, types.Integer):
+                    value = context.cast(builder, value, kind, types.int32)
+                if not isinstance(kind, types.CPointer):
+                    value = cgutils.alloca_once_value(builder, value)
+                references.append(builder.bitcast(value, cgutils.voidptr_t))
+            prototype = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t] * len(references))
+            builder.call(
+                cgutils.get_or_insert_function(builder.module, prototype, symbol), references
+            )
+
+        return types.none(packed), generate
+
+    return call
+
+
+_dgemm = _fortran("blas", "dgemm")
+_dsymm = _fortran("blas", "dsymm")
+
+# Flags go as integers, whose first byte Fortran reads as the letter.
+PLAIN, TRANSPOSED, _LEFT, _UPPER = (
+    int.from_bytes(letter * 4, "little") for letter in (b"N", b"T", b"L", b"U")
+)
+
+
+@subroutine
+def gemm(
+    form_a: int, form_b: int, rows: int, columns: int, inner: int, alpha: float,
+    a: Any, stride_a: int, b: Any, stride_b: int, beta: float, c: Any, stride_c: int,
+) -> None:  # fmt: skip
+    """``c = alpha a b + beta c``, where `a` and `b` are each `PLAIN` or `TRANSPOSED`."""
+    _dgemm(
+        (form_b, form_a, columns, rows, inner, alpha, b, stride_b, a, stride_a, beta, c, stride_c)
+    )
+
+
+@subroutine
+def times_symmetric(rows: int, size: int, x: Any, lower: Any, stride: int, out: Any) -> None:
+    """``out = x s``, where `lower` holds the lower triangle of `s` and all share a stride."""
+    _dsymm((_LEFT, _UPPER, size, rows, 1.0, lower, stride, x, stride, 0.0, out, stride))

@@ -1,0 +1,146 @@
+"""The only place that starts threads or sets their number.
+
+Numba's own layers are not used: OpenMP breaks after a fork, and the work queue breaks when
+two threads enter it. While fastarray works, BLAS is held to one thread and our pool calls it
+on tiles, so that NumPy's pool, SciPy's pool and ours never compete for the cores.
+"""
+
+import math
+import os
+import threading
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor, wait
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import cache
+from typing import Any, TypeVar
+
+import numpy as np
+
+from fastarray.compute.machine import usable_cores
+
+T = TypeVar("T")
+
+# Work is counted in flops at the speed of `dgemm`, about 50 per nanosecond and core.
+STREAM_FLOPS = 40.0  # to read and write one cell in memory
+_SMALLEST_TASK = 8e6  # below this, waking a thread costs more than it saves
+_LARGEST_TASK = 2e10  # above this, Ctrl-C would wait too long
+
+_requested: ContextVar[int | None] = ContextVar("fastarray_threads", default=None)
+
+
+class _Shared:
+    """State that all concurrent calls share."""
+
+    def __init__(self) -> None:
+        self.lock = threading.Lock()
+        self.users = 0
+        self.callers_limits: Any = None
+        # Threads start only on demand, so the bound costs nothing.
+        self.pool = ThreadPoolExecutor(1024, thread_name_prefix="fastarray")
+
+
+_shared = _Shared()
+
+
+def _reset_after_fork() -> None:
+    global _shared
+    _shared = _Shared()
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_reset_after_fork)
+
+
+@cache
+def _blas() -> Any:
+    import scipy.linalg  # noqa: F401  (its BLAS must be loaded before we look)
+    from threadpoolctl import ThreadpoolController
+
+    return ThreadpoolController().select(user_api="blas")
+
+
+def count() -> int:
+    """The number of threads that the current call may use."""
+    return _requested.get() or usable_cores()
+
+
+@contextmanager
+def limit(threads: int | None = None) -> Iterator[None]:
+    """Work on `threads` threads, and put the caller's BLAS settings back afterwards."""
+    shared = _shared
+    with shared.lock:
+        if shared.users == 0:
+            shared.callers_limits = _blas().limit(limits=1)
+        shared.users += 1
+    token = _requested.set(threads or count())
+    try:
+        yield
+    finally:
+        _requested.reset(token)
+        with shared.lock:
+            shared.users -= 1
+            if shared.users == 0:
+                shared.callers_limits.restore_original_limits()
+
+
+@contextmanager
+def lend_to_lapack(flops: float) -> Iterator[None]:
+    """Give our cores to one LAPACK call that is too large to run serially."""
+    shared = _shared
+    with shared.lock:
+        lent = flops > _LARGEST_TASK / 4 and shared.users == 1
+        if lent:
+            ours = _blas().limit(limits=count())
+    try:
+        yield
+    finally:
+        if lent:
+            with shared.lock:
+                ours.restore_original_limits()
+
+
+def run_tasks(task: Callable[[int], T], n_tasks: int) -> list[T]:
+    """Return ``[task(0), task(1), …]``, computed by the pool and this thread together."""
+    helpers = min(count(), n_tasks) - 1
+    if helpers <= 0:
+        return [task(index) for index in range(n_tasks)]
+    results: list[Any] = [None] * n_tasks
+    waiting = list(reversed(range(n_tasks)))
+
+    def work() -> None:
+        while True:
+            try:
+                index = waiting.pop()
+            except IndexError:
+                return
+            results[index] = task(index)
+
+    futures = [_shared.pool.submit(work) for _ in range(helpers)]
+    try:
+        work()
+    finally:
+        waiting.clear()
+        started = [future for future in futures if not future.cancel()]
+        wait(started)
+    for future in started:
+        future.result()
+    return results
+
+
+def run_ranges(task: Callable[[int, int], T], n_items: int, flops: float | np.ndarray) -> list[T]:
+    """Call ``task(start, stop)`` on ranges of equal cost that cover `n_items` items.
+
+    `flops` is the cost of all the items together, or an array with the cost of each.
+    """
+    total = float(flops.sum()) if isinstance(flops, np.ndarray) else flops
+    n_tasks = min(count(), int(total / _SMALLEST_TASK))
+    if n_tasks == 0 or n_items <= 1:
+        return [task(0, n_items)]
+    n_tasks = min(n_items, n_tasks * math.ceil(total / (n_tasks * _LARGEST_TASK)))
+    if isinstance(flops, np.ndarray):
+        shares = total * np.arange(1, n_tasks) / n_tasks
+        edges = [0, *np.searchsorted(np.cumsum(flops) - flops / 2, shares).tolist(), n_items]
+    else:
+        edges = [n_items * index // n_tasks for index in range(n_tasks + 1)]
+    return run_tasks(lambda index: task(edges[index], edges[index + 1]), n_tasks)

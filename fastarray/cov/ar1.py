@@ -1,0 +1,135 @@
+"""Correlation that decays geometrically with distance."""
+
+from typing import Any
+
+import numpy as np
+
+from fastarray.arrays import as_floats, row_labels
+from fastarray.cov.base import BOUNDARY, Pilot
+from fastarray.cov.correlation import CEILING, CorrelationStructure
+from fastarray.errors import InputError
+from fastarray.factors import Factor, MarkovFactor
+from fastarray.grid import match_labels
+
+_LONGEST_PILOT = 200  # longer axes start from a fixed correlation, and never get a matrix
+
+
+def _common_step(gaps: np.ndarray) -> float | None:
+    """The step of which all gaps are whole multiples: the smallest, or a whole number."""
+    for step in (gaps.min(), 1.0):
+        multiples = gaps / step
+        if np.allclose(multiples, np.rint(multiples), rtol=0, atol=1e-6) and multiples.min() > 0.5:
+            return step * float(np.gcd.reduce(np.rint(multiples).astype(np.int64)))
+    return None
+
+
+class AR1(CorrelationStructure):
+    """First-order autoregression: levels at a distance d have correlation ρ^d.
+
+    Parameters
+    ----------
+    heterogeneous : bool, default False
+        Whether each level has its own variance.
+    positions : (m,) array_like or Series, optional
+        Distinct times or places, in any order; a Series is aligned by label. By default levels
+        are equally spaced, and ordered by value if their labels are numbers or dates. ρ is
+        reported for one ``step``: the largest that divides all the gaps, in which case ρ may be
+        negative, or else the smallest gap.
+    """
+
+    def __init__(self, heterogeneous: bool = False, positions: Any = None) -> None:
+        super().__init__(heterogeneous)
+        self.positions = positions
+
+    def _read_positions(self) -> np.ndarray:
+        levels = self.levels
+        if self.positions is None:
+            return levels.grid.ranks(levels.axes).astype(float)
+        positions, labels = as_floats(self.positions, "positions"), row_labels(self.positions)
+        if labels is not None and positions.ndim == 1:
+            found = match_labels(levels.grid.level_labels(levels.axes), labels)
+            positions = positions[found] if (found >= 0).all() else positions
+        if positions.shape != (levels.size,) or not np.isfinite(positions).all():
+            raise InputError(
+                f"AR1 on {levels.name} needs {levels.size} finite positions, one for each level; "
+                f"it has shape {positions.shape}, with {np.isfinite(positions).sum()} finite."
+            )
+        if len(np.unique(positions)) < levels.size:
+            raise InputError(f"AR1 on {levels.name} has repeated positions. Make them distinct.")
+        return positions
+
+    def prepare(self) -> None:
+        self._places = self._read_positions()
+        self.n_angles = int(len(self.levels.seen) > 1)
+        gaps = np.diff(np.sort(self._places)) if self.levels.size > 1 else np.ones(1)
+        step = _common_step(gaps)
+        self._signed, self._step, self._smallest = step is not None, step or gaps.min(), gaps.min()
+
+    def _links(self, angles: np.ndarray, gaps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The correlation across each gap, and its derivative by the angle."""
+        angle = angles[0] if self.n_angles else 0.0
+        # The angle gives the correlation across the smallest gap, so no power is below 1.
+        near, slope = CEILING * np.sin(angle), CEILING * np.cos(angle)
+        powers = gaps / self._smallest
+        if not self._signed:
+            near, slope = near * np.sin(angle), 2 * slope * np.sin(angle)
+        odd = np.rint(gaps / self._step) % 2 == 1
+        sign = np.where(odd, np.copysign(1.0, near), 1.0)
+        rate = powers * abs(near) ** np.maximum(powers - 1, 0) * np.copysign(1.0, near)
+        return sign * abs(near) ** powers, sign * rate * slope
+
+    def start_angles(self, pilot: Pilot) -> np.ndarray:
+        places = self._places[self.levels.seen]
+        order, gaps = np.argsort(places), np.diff(np.sort(places))
+        link = 0.3
+        if len(order) <= _LONGEST_PILOT:
+            links, odd = pilot()[order[:-1], order[1:]], np.rint(gaps / self._step) % 2 == 1
+            negative = self._signed and links[odd].sum() < 0
+            link = max(np.abs(links).mean(), 0.1) * (-1 if negative else 1)
+        near = abs(link) ** (self._smallest / np.median(gaps))
+        return np.arcsin([np.copysign(near, link) if self._signed else np.sqrt(near)])
+
+    def _chain(
+        self, angles: np.ndarray, deviations: np.ndarray, levels: np.ndarray
+    ) -> MarkovFactor:
+        order = np.argsort(self._places[levels], kind="stable")
+        links = self._links(angles, np.diff(self._places[levels][order]))[0]
+        return MarkovFactor(deviations[order], links, order)
+
+    def scaled(self, angles: np.ndarray, deviations: np.ndarray, levels: np.ndarray) -> Factor:
+        return self._chain(angles, deviations, levels)
+
+    def _angle_tangents(self, theta: np.ndarray) -> tuple[np.ndarray, MarkovFactor]:
+        chain = self._chain(theta, self.deviations(theta), self.levels.seen)
+        links, slopes = self._links(theta, np.diff(np.sort(self._places[self.levels.seen])))
+        rate = slopes / ((1 - links) * (1 + links)) ** 2
+        own = np.append(2 * links * rate, 0.0)
+        band = np.zeros((2, chain.size))
+        band[0] = -(own + np.roll(own, 1)) / chain.deviations**2
+        band[1, :-1] = (1 + links**2) * rate / (chain.deviations[1:] * chain.deviations[:-1])
+        return band[None][: self.n_angles], chain
+
+    def tangents(self, theta: np.ndarray) -> np.ndarray:
+        by_angle, chain = self._angle_tangents(theta)
+        if not self.heterogeneous:
+            return by_angle
+        own = np.equal.outer(np.arange(chain.size), chain.order).astype(float)
+        touched = np.stack([2 * own, own + np.roll(own, -1, axis=1)], axis=1)
+        return np.concatenate([by_angle, touched * chain.precision_band()])
+
+    def gradient(self, theta: np.ndarray, gamma: np.ndarray) -> np.ndarray:
+        tangents, chain = self._angle_tangents(theta)
+        by_angle = np.tensordot(tangents, gamma)
+        if not self.heterogeneous:
+            return by_angle
+        own, link = gamma * chain.precision_band()
+        return np.append(by_angle, (2 * own + link + np.roll(link, 1))[np.argsort(chain.order)])
+
+    def parameters(self, theta: np.ndarray) -> dict[str, Any]:
+        rho = self._links(theta, np.array([self._step]))[0][0]
+        return {"rho": rho} if self.positions is None else {"rho": rho, "step": self._step}
+
+    def boundary(self, theta: np.ndarray) -> str | None:
+        if self.n_angles and not self._signed and np.sin(theta[0]) ** 2 < BOUNDARY:
+            return "the correlation is zero, the least that these positions allow"
+        return super().boundary(theta)

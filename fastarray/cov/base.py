@@ -1,0 +1,221 @@
+"""The contract between a covariance structure and the optimisers."""
+
+import copy
+import inspect
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import Any, Self
+
+import numpy as np
+
+from fastarray.errors import NotPositiveDefinite
+from fastarray.factors import DenseFactor, DiagonalFactor, Factor
+from fastarray.grid import Axes, Grid
+
+# Every structure keeps this share of its variance as noise, so it is never singular.
+FLOOR = 1e-8
+# A variance share below this counts as on the boundary.
+BOUNDARY = 1e-6
+_STEP = 1e-7
+
+# Gives a rough (m, m) correlation matrix of the seen levels; costly, so only made on request.
+Pilot = Callable[[], np.ndarray]
+
+
+@dataclass(frozen=True)
+class Levels:
+    """The levels that a structure covers, and which of them have an observation."""
+
+    grid: Grid
+    axes: Axes
+    seen: np.ndarray
+    # Shared by all the structures of a model, so that equal kernels are decomposed once.
+    kernels: dict[Axes, list[tuple[Any, Any]]] = field(default_factory=dict)
+
+    @property
+    def size(self) -> int:
+        """The number of levels, seen or not."""
+        return self.grid.size(self.axes)
+
+    @property
+    def name(self) -> str:
+        """The axes, for a message."""
+        return self.grid.describe(self.axes)
+
+    def describe(self, among_seen: np.ndarray) -> str:
+        """Some of the seen levels, for a message."""
+        return self.grid.describe_levels(self.axes, self.seen[among_seen])
+
+
+class Structure(ABC):
+    """A family of covariance matrices, defined up to scale.
+
+    Users create one with its options; `bind` gives a copy that knows its levels. Parameters θ
+    are unconstrained and of order one, and every θ gives a positive definite matrix. Boundaries
+    are ordinary points of θ (variances are squares, correlations sines), so an optimiser reaches
+    them. Matrices cover the seen levels only, except in `whole_factor`.
+    """
+
+    # Whether each level has its own variance. The model then supplies `units`.
+    has_level_variances = False
+    # Whether the structure is given by kernels, and so can predict new levels.
+    has_kernel = False
+    # Whether levels are independent.
+    is_diagonal = False
+
+    levels: Levels
+    # The standard deviation of each seen level at the start, which makes θ free of units.
+    units: np.ndarray
+
+    def bind(self, levels: Levels) -> Self:
+        """A copy for these levels."""
+        bound = copy.copy(self)
+        bound.levels = levels
+        bound.units = np.ones(len(levels.seen) if self.has_level_variances else 0)
+        bound.prepare()
+        return bound
+
+    def prepare(self) -> None:  # noqa: B027  (optional)
+        """Check the options against the levels, and precompute what depends on them."""
+
+    @property
+    @abstractmethod
+    def n_theta(self) -> int:
+        """The length of θ, which may be redundant."""
+
+    @property
+    def n_free(self) -> int:
+        """The number of free parameters, the scale not counted."""
+        return max(self.n_theta - 1, 0)
+
+    @abstractmethod
+    def start(self, pilot: Pilot) -> np.ndarray:
+        """A first θ."""
+
+    @abstractmethod
+    def factor(self, theta: np.ndarray) -> Factor:
+        """The matrix."""
+
+    @abstractmethod
+    def tangents(self, theta: np.ndarray) -> np.ndarray:
+        """The derivative of the matrix by each parameter, in the factor's coordinates."""
+
+    def gradient(self, theta: np.ndarray, gamma: np.ndarray) -> np.ndarray:
+        """∂ℓ/∂θ from Γ = ∂ℓ/∂Σ. Override it where forming `tangents` is slow."""
+        return self.tangents(theta).reshape(len(theta), gamma.size) @ gamma.ravel()
+
+    def curvature(self, theta: np.ndarray, gamma: np.ndarray) -> np.ndarray:
+        """The Hessian by θ of ``penalty − tr(ΓΣ)`` with Γ held, by differences of gradients."""
+
+        def slope(point: np.ndarray) -> np.ndarray:
+            return self.penalty(point)[1] - self.gradient(point, gamma)
+
+        here = slope(theta)
+        rows = np.array([slope(theta + step) - here for step in _STEP * np.eye(len(theta))])
+        return (rows + rows.T) / (2 * _STEP)
+
+    def normalise(self, theta: np.ndarray) -> tuple[np.ndarray, float]:
+        """A standard θ for the same matrix, and the scale that was taken out of it."""
+        return theta, 1.0
+
+    def penalty(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
+        """What is subtracted from the log-likelihood, and its gradient by θ."""
+        return 0.0, np.zeros(len(theta))
+
+    @property
+    def is_penalised(self) -> bool:
+        """Whether a penalty keeps the matrix away from singularity."""
+        return False
+
+    def maximise(self, theta: np.ndarray, scatter: np.ndarray, n_fibres: float) -> np.ndarray:
+        """The M-step: the θ that, at its best scale, best explains a mean scatter matrix."""
+        from scipy.optimize import minimize
+
+        def loss(point: np.ndarray) -> tuple[float, np.ndarray]:
+            factor = self.factor(point)
+            try:
+                pull = factor.sandwich(scatter)
+            except NotPositiveDefinite:
+                return np.inf, np.zeros(len(point))
+            scale = max(factor.trace(pull) / factor.size, np.finfo(float).tiny)
+            penalty, penalty_gradient = self.penalty(point)
+            value = factor.logdet() + factor.size * np.log(scale) + 2 * penalty / n_fibres
+            gradient = self.gradient(point, factor.logdet_gradient() - pull / scale)
+            return value / factor.size, (gradient + 2 * penalty_gradient / n_fibres) / factor.size
+
+        options = {"ftol": 1e-15, "gtol": 1e-10, "maxiter": 100}
+        return minimize(loss, theta, jac=True, method="L-BFGS-B", options=options).x
+
+    def whole_factor(self, theta: np.ndarray) -> Factor:
+        """The matrix of all levels. Unseen ones get a placeholder unless this is overridden."""
+        factor, seen = self.factor(theta), self.levels.seen
+        if len(seen) == self.levels.size:
+            return factor
+        variances = np.full(self.levels.size, factor.diagonal().mean())
+        variances[seen] = factor.diagonal()
+        if isinstance(factor, DiagonalFactor):
+            return DiagonalFactor(variances)
+        matrix = np.diag(variances)
+        matrix[np.ix_(seen, seen)] = factor.dense()
+        return DenseFactor(matrix)
+
+    def reference(self, theta: np.ndarray) -> float:
+        """What the matrix is divided by when it is reported."""
+        return float(self.whole_factor(theta).diagonal()[0])
+
+    def parameters(self, theta: np.ndarray) -> dict[str, Any]:
+        """Named parameters of the reported matrix, beyond its entries."""
+        return {}
+
+    def boundary(self, theta: np.ndarray) -> str | None:
+        """What is on the boundary of the parameter space, if anything."""
+        return None
+
+    def options(self) -> dict[str, Any]:
+        """The arguments that create this structure."""
+        return {name: getattr(self, name) for name in inspect.signature(type(self)).parameters}
+
+    def __repr__(self) -> str:
+        defaults = inspect.signature(type(self)).parameters
+        shown = [
+            f"{name}={value!r}" if np.isscalar(value) else name
+            for name, value in self.options().items()
+            if value is not defaults[name].default
+            and not (np.isscalar(value) and value == defaults[name].default)
+        ]
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+
+def floored_squares(theta: np.ndarray) -> np.ndarray:
+    """Weights from their roots, each at least `FLOOR` of the mean."""
+    return theta**2 + FLOOR * np.mean(theta**2)
+
+
+def floored_squares_jacobian(theta: np.ndarray) -> np.ndarray:
+    """The derivative of each weight (columns) by each root (rows)."""
+    return 2 * theta[:, None] * (np.eye(len(theta)) + FLOOR / len(theta))
+
+
+def unit_roots(theta: np.ndarray, total: float) -> tuple[np.ndarray, float]:
+    """Roots scaled so that their squares add up to `total`, and the scale taken out."""
+    scale = float(theta @ theta) / total
+    return theta / np.sqrt(scale), scale
+
+
+def singular_levels(standardised: np.ndarray, levels: Levels) -> str | None:
+    """Say which levels make a covariance, given in units of the start values, singular."""
+    values, vectors = np.linalg.eigh(standardised)
+    null = values < BOUNDARY * values.mean()
+    if not null.any():
+        return None
+    share = np.square(vectors[:, null]).sum(axis=1)
+    involved = np.flatnonzero(share > 0.01 * share.max())
+    if len(involved) == null.sum():
+        return f"the variance of {levels.describe(involved)} is zero"
+    if len(involved) == 2:
+        return f"levels {levels.describe(involved)} are perfectly correlated"
+    return (
+        f"levels {levels.describe(involved)} are linearly dependent "
+        f"(rank {len(values) - null.sum()} of {len(values)})"
+    )

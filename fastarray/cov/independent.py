@@ -1,0 +1,68 @@
+"""Structures whose levels are independent."""
+
+import numpy as np
+
+from fastarray.cov.base import BOUNDARY, FLOOR, Pilot, Structure, floored_squares, unit_roots
+from fastarray.cov.base import floored_squares_jacobian as jacobian
+from fastarray.factors import DiagonalFactor, Factor, IdentityFactor
+
+
+class Identity(Structure):
+    """Independent levels with one variance: the default for axis 0.
+
+    Examples
+    --------
+    >>> Identity()
+    Identity()
+    """
+
+    is_diagonal = True
+    n_theta = 0
+
+    def start(self, pilot: Pilot) -> np.ndarray:
+        return np.zeros(0)
+
+    def factor(self, theta: np.ndarray) -> Factor:
+        return IdentityFactor(len(self.levels.seen))
+
+    def tangents(self, theta: np.ndarray) -> np.ndarray:
+        return np.zeros((0, len(self.levels.seen)))
+
+    def whole_factor(self, theta: np.ndarray) -> Factor:
+        return IdentityFactor(self.levels.size)
+
+
+class Diagonal(Structure):
+    """Independent levels, each with its own variance: m − 1 parameters beside the scale."""
+
+    has_level_variances = is_diagonal = True
+
+    @property
+    def n_theta(self) -> int:
+        return len(self.units)
+
+    def start(self, pilot: Pilot) -> np.ndarray:
+        return np.ones(self.n_theta)
+
+    def factor(self, theta: np.ndarray) -> Factor:
+        return DiagonalFactor(floored_squares(theta) * self.units**2)
+
+    def tangents(self, theta: np.ndarray) -> np.ndarray:
+        return jacobian(theta) * self.units**2
+
+    def gradient(self, theta: np.ndarray, gamma: np.ndarray) -> np.ndarray:
+        standardised = gamma * self.units**2
+        return 2 * theta * (standardised + FLOOR * standardised.mean())
+
+    def normalise(self, theta: np.ndarray) -> tuple[np.ndarray, float]:
+        return unit_roots(np.abs(theta), len(theta))
+
+    def maximise(self, theta: np.ndarray, scatter: np.ndarray, n_fibres: float) -> np.ndarray:
+        variances = scatter / self.units**2
+        return np.sqrt(np.maximum(variances - FLOOR * variances.mean() / (1 + FLOOR), 0.0))
+
+    def boundary(self, theta: np.ndarray) -> str | None:
+        vanished = np.flatnonzero(theta**2 < BOUNDARY * np.mean(theta**2))
+        return (
+            f"the variance of {self.levels.describe(vanished)} is zero" if vanished.size else None
+        )

@@ -1,0 +1,135 @@
+"""Structures built on one known kernel."""
+
+from abc import abstractmethod
+from typing import Any
+
+import numpy as np
+
+from fastarray.cov.base import (
+    BOUNDARY,
+    FLOOR,
+    Pilot,
+    Structure,
+    floored_squares,
+    floored_squares_jacobian,
+    unit_roots,
+)
+from fastarray.cov.known import AlignedKernel, GivenKernel, align
+from fastarray.factors import Factor, KnownMatrix, RidgeFactor
+
+
+class KernelStructure(Structure):
+    """A structure whose kernels also relate the levels of the data to new ones."""
+
+    has_kernel = True
+    aligned: list[AlignedKernel]
+
+    @abstractmethod
+    def combine(self, theta: np.ndarray, kernels: list[KnownMatrix], noise: bool = True) -> Factor:
+        """The matrix that θ gives to any levels with these kernels, with or without λI."""
+
+    def kernels_of(self, levels: np.ndarray) -> list[KnownMatrix]:
+        """Each kernel on some levels of the data."""
+        return [kernel.everything.take(levels) for kernel in self.aligned]
+
+    def factor(self, theta: np.ndarray) -> Factor:
+        return self.combine(theta, self.kernels_of(self.levels.seen))
+
+    def whole_factor(self, theta: np.ndarray) -> Factor:
+        return self.combine(theta, self.kernels_of(np.arange(self.levels.size)))
+
+
+class _SingleKernel(KernelStructure):
+    def __init__(self, K: Any) -> None:
+        self.K = GivenKernel.read(K)
+
+    def prepare(self) -> None:
+        self.aligned = [align(self.K, self.levels)]
+        self._seen = self.kernels_of(self.levels.seen)[0]
+        self._unit = self._seen.mean_variance or 1.0
+
+
+class Fixed(_SingleKernel):
+    """The kernel K as given, with no noise of its own: one term of a sum such as K ⊗ G + I ⊗ R.
+
+    Parameters
+    ----------
+    K : (m, m) array_like or DataFrame
+        Positive semidefinite. A DataFrame is aligned with labelled data by its labels.
+    """
+
+    n_theta = 0
+
+    def start(self, pilot: Pilot) -> np.ndarray:
+        return np.zeros(0)
+
+    def combine(self, theta: np.ndarray, kernels: list[KnownMatrix], noise: bool = True) -> Factor:
+        return RidgeFactor(kernels[0], 1 / self._unit, 0.0)
+
+    def tangents(self, theta: np.ndarray) -> np.ndarray:
+        return np.zeros((0, len(self.levels.seen)))
+
+    def reference(self, theta: np.ndarray) -> float:
+        return 1 / self._unit
+
+
+class Kernel(_SingleKernel):
+    """``K + λI``, with the ratio λ of noise to signal estimated.
+
+    Parameters
+    ----------
+    K : (m, m) array_like or DataFrame
+        Positive semidefinite. A DataFrame is aligned with labelled data by its labels.
+    """
+
+    n_theta = 2  # the roots of the weights of K and of I
+
+    def start(self, pilot: Pilot) -> np.ndarray:
+        return np.full(2, np.sqrt(0.5))
+
+    def combine(self, theta: np.ndarray, kernels: list[KnownMatrix], noise: bool = True) -> Factor:
+        weight, ridge = floored_squares(theta)
+        return RidgeFactor(kernels[0], weight / self._unit, ridge * noise)
+
+    def tangents(self, theta: np.ndarray) -> np.ndarray:
+        values = self._seen.spectrum()[0] / self._unit
+        return floored_squares_jacobian(theta) @ np.array([values, np.ones(len(values))])
+
+    def normalise(self, theta: np.ndarray) -> tuple[np.ndarray, float]:
+        return unit_roots(np.abs(theta), 1.0)
+
+    def maximise(self, theta: np.ndarray, scatter: np.ndarray, n_fibres: float) -> np.ndarray:
+        """The paper's spectral update: σ² has a closed form, and λ is found on a line."""
+        from scipy.optimize import brentq
+
+        values = self._seen.spectrum()[0] / self._unit
+
+        def slope(log_ratio: float) -> float:
+            weights = 1 / (values + np.exp(log_ratio))
+            return (scatter @ weights**2) / (scatter @ weights) - weights.mean()
+
+        # Climb to the nearest maximum. With a singular K the likelihood can rise again without
+        # bound at λ = 0, which a global search would find.
+        limit = -np.log(FLOOR / 2)
+        weight, ridge = floored_squares(theta)
+        near = np.log(ridge / weight)
+        step = 0.25 if slope(near) > 0 else -0.25
+        while (far := np.clip(near + step, -limit, limit)) != near:
+            if slope(far) * step <= 0:
+                near = brentq(slope, near, far, xtol=1e-14) if slope(near) * step > 0 else near
+                break
+            near = far
+        shares = np.array([1.0, np.exp(near)]) / (1 + np.exp(near))
+        return np.sqrt(np.maximum(shares - FLOOR / 2 / (1 + FLOOR), 0.0))
+
+    def reference(self, theta: np.ndarray) -> float:
+        return floored_squares(theta)[0] / self._unit
+
+    def parameters(self, theta: np.ndarray) -> dict[str, Any]:
+        return {"lambda": floored_squares(theta)[1] / self.reference(theta)}
+
+    def boundary(self, theta: np.ndarray) -> str | None:
+        signal, noise = theta**2 / (theta @ theta)
+        if signal < BOUNDARY:
+            return "the kernel explains no variance (λ is infinite)"
+        return "the noise variance is zero (λ = 0)" if noise < BOUNDARY else None

@@ -1,0 +1,43 @@
+"""The penalty that pulls a standardised covariance Σ toward a multiple of the identity."""
+
+import numpy as np
+
+from fastarray.factors import DenseFactor
+
+
+def divergence(matrix: np.ndarray) -> tuple[float, np.ndarray]:
+    """KL(N(0, cI) ‖ N(0, Σ)) with c the mean variance of Σ, and its gradient by Σ."""
+    factor, size = DenseFactor(matrix), len(matrix)
+    inverse, mean = factor.logdet_gradient(), matrix.trace() / size
+    value = factor.logdet() - size * np.log(mean) + mean * inverse.trace() - size
+    gradient = inverse - mean * inverse @ inverse
+    gradient.flat[:: size + 1] += inverse.trace() / size - 1 / mean
+    return value / 2, gradient / 2
+
+
+def shrunken_spectrum(scatter_values: np.ndarray, weight: float) -> np.ndarray:
+    """The eigenvalues that minimise ``(log|Σ| + tr(Σ⁻¹S)) / 2 + weight · divergence(Σ)``.
+
+    The minimiser shares its eigenvectors with S. Given the means of σ and of 1/σ, each σ solves
+    a quadratic, so only those two numbers are searched for.
+    """
+    from scipy.optimize import root
+
+    typical = scatter_values.mean()
+    values = np.maximum(scatter_values, 0.0) / typical
+
+    def spectrum(logs: np.ndarray) -> np.ndarray:
+        mean, excess = np.exp(logs)
+        pooled = (values + weight * mean) / (1 + weight)
+        return 2 * pooled / (1 + np.sqrt(1 + 4 * weight / (1 + weight) * excess * pooled))
+
+    def implied(sigma: np.ndarray) -> np.ndarray:
+        spread = np.mean((sigma - sigma.mean()) ** 2 / sigma) / sigma.mean() ** 2
+        return np.log([sigma.mean(), spread + np.finfo(float).tiny])
+
+    first = implied((values + weight) / (1 + weight))
+    if first[1] < np.log(np.finfo(float).eps):
+        return typical * spectrum(first)
+    with np.errstate(all="ignore"):
+        found = root(lambda logs: implied(spectrum(logs)) - logs, first, tol=1e-13)
+    return typical * spectrum(found.x if np.isfinite(found.fun).all() else first)

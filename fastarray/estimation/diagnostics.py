@@ -1,0 +1,153 @@
+"""What the data cannot tell a model, and what is doubtful about a fit."""
+
+import math
+from functools import reduce
+
+import numpy as np
+
+from fastarray.cov import Unstructured
+from fastarray.cov.model import Component, CovarianceModel
+from fastarray.errors import ConvergenceWarning, InputError, list_some, warn
+from fastarray.estimation.progress import Record
+from fastarray.factors import DiagonalFactor, Term
+from fastarray.grid import Grid, by_level, spread_levels
+
+_REMEDY = "cov.Unstructured(shrinkage=1), a factor model such as cov.FactorAnalytic(1)"
+
+
+def require_enough_fibres(cov: CovarianceModel, mean_rank: int) -> None:
+    """Refuse an unstructured factor that has more levels than the data have fibres."""
+    for c in cov.components if cov.n_terms == 1 else []:
+        if isinstance(c.structure, Unstructured) and not c.structure.is_penalised:
+            size = len(cov.seen[c.axes])
+            fibres = math.prod(map(len, cov.seen.values())) // size - mean_rank // size
+            if fibres < size:
+                raise InputError(
+                    f"Too few replicates for an unstructured covariance on "
+                    f"{cov.grid.describe(c.axes)}: its {size} levels need at least {size} "
+                    f"independent fibres after the mean, and the data have {fibres}. "
+                    f"Use {_REMEDY}, or a smaller mean."
+                )
+
+
+def uninformed_pairs(c: Component, term: Term, observed: np.ndarray) -> np.ndarray:
+    """(pairs, 2): seen levels of a free factor that are never observed in one block."""
+    if not isinstance(c.structure, Unstructured) or observed.all():
+        return np.zeros((0, 2), dtype=int)
+    blocks = [k for g, f in term.factors.items() if isinstance(f, DiagonalFactor) for k in g]
+    levels = c.structure.levels
+    present = by_level(observed, (*blocks, *c.axes)).reshape(-1, levels.size)[:, levels.seen]
+    if present.all(axis=1).any():
+        return np.zeros((0, 2), dtype=int)
+    counts = present.astype(np.float32)
+    return np.argwhere(np.triu(counts.T @ counts == 0))
+
+
+def warn_of_uninformed(cov: CovarianceModel, theta: np.ndarray, observed: np.ndarray) -> int:
+    """Say which covariances the data cannot inform, and count them."""
+    total, terms = 0, cov.terms(theta)
+    for c in cov.varying():
+        pairs, levels = uninformed_pairs(c, terms[c.term], observed), c.structure.levels
+        total += len(pairs)
+        if len(pairs):
+            names = [
+                f"{levels.describe(pair[:1])} with {levels.describe(pair[1:])}"
+                for pair in pairs[:10]
+            ]
+            warn(
+                f"On {locate(cov, c)}, {len(pairs)} pair(s) of levels are never observed together, "
+                f"so the data cannot inform their covariance: {list_some(names, len(pairs))}. "
+                "A factor model or shrinkage would determine it."
+            )
+    return total
+
+
+def unknown_cells(cov: CovarianceModel) -> tuple[np.ndarray, np.ndarray]:
+    """Masks of the cells whose conditional mean, and whose variance, no data can give."""
+    nowhere = np.zeros((1,) * cov.grid.ndim, dtype=bool)
+    no_mean, no_variance = [nowhere], [nowhere]
+    for c in cov.components:
+        levels = c.structure.levels
+        if c.structure.has_level_variances and len(levels.seen) < levels.size:
+            unseen = np.isin(np.arange(levels.size), levels.seen, invert=True)
+            no_variance.append(spread_levels(unseen, c.axes, cov.grid.shape))
+            if not c.structure.is_diagonal:
+                no_mean.append(no_variance[-1])
+    return reduce(np.logical_or, no_mean), reduce(np.logical_or, no_variance)
+
+
+def describe_cells(mask: np.ndarray, grid: Grid) -> str:
+    """Name the marked cells: whole levels first, then combinations of as few axes as will do."""
+    parts = []
+    for axis in (k for k, m in enumerate(mask.shape) if m > 1):
+        whole = ~by_level(~mask, (axis,))
+        if whole.any():
+            levels = grid.describe_levels((axis,), np.flatnonzero(whole))
+            parts.append(f"level {levels} of {grid.describe((axis,))}")
+            mask = mask & ~spread_levels(whole, (axis,), grid.shape)
+    if mask.any():
+        axes = tuple(k for k in range(mask.ndim) if (mask != mask.take([0], k)).any()) or (0,)
+        marked = np.flatnonzero(by_level(mask, axes))
+        parts.append(
+            f"{len(marked)} slice(s) of {grid.describe(axes)}, {grid.describe_levels(axes, marked)}"
+        )
+    return "; ".join(parts)
+
+
+def warn_of_unknown(cov: CovarianceModel, undetermined_mean: np.ndarray) -> None:
+    """Name the cells that will be NaN."""
+    no_mean, no_variance = unknown_cells(cov)
+    no_mean = no_mean | undetermined_mean
+    if no_mean.any():
+        warn(
+            f"No observation determines {describe_cells(no_mean, cov.grid)}. These cells are "
+            "imputed as NaN; a mean and a covariance that borrow from other levels, such as "
+            "mean.Additive and cov.Kernel, could predict them."
+        )
+    if (rest := no_variance & ~no_mean).any():
+        warn(
+            f"No observation gives the variance of {describe_cells(rest, cov.grid)}, so it is NaN."
+        )
+
+
+def locate(cov: CovarianceModel, c: Component) -> str:
+    """A component's axes, and its term if there are several."""
+    return cov.grid.describe(c.axes) + (f" in term {c.term}" if cov.n_terms > 1 else "")
+
+
+def boundaries(cov: CovarianceModel, theta: np.ndarray) -> list[str]:
+    """What lies on the boundary of the parameter space."""
+    vanished = cov.vanished_terms(theta)
+    found = [f"the variance of term {term} is zero" for term in vanished]
+    for c in cov.varying():
+        if c.term not in vanished and (what := c.structure.boundary(theta[c.part])):
+            found.append(f"on {locate(cov, c)}, {what}")
+    return found
+
+
+def warn_of_doubts(cov: CovarianceModel, record: Record) -> None:
+    """Say why a fit did not converge, or that it did so on a boundary."""
+    theta = record.point.theta
+    if record.trouble:
+        warn(record.trouble, ConvergenceWarning)
+    elif record.collapsed:
+        what = "; ".join(
+            f"on {locate(cov, c)}, {c.structure.boundary(theta[c.part])}" for c in record.collapsed
+        )
+        warn(
+            f"The fit did not converge, because the likelihood grows without bound as the "
+            f"covariance becomes singular: {what}. A level is duplicated or constant, or there "
+            f"are too few replicates. Use {_REMEDY}, or leave a level out.",
+            ConvergenceWarning,
+        )
+    elif not record.converged:
+        advice = (
+            "Raise max_iter, or use a simpler model."
+            if len(record.history) >= record.max_iter
+            else f"No step improves it, so the data may not identify the model. Try {_REMEDY}."
+        )
+        warn(
+            f"The fit did not converge in {len(record.history)} steps. {advice}", ConvergenceWarning
+        )
+    elif found := boundaries(cov, theta):
+        warn(f"The fit converged on the boundary of the parameter space: {'; '.join(found)}.")

@@ -1,0 +1,167 @@
+"""Start values: the fit with independent cells, which also gives each level its unit."""
+
+from functools import cache, partial, reduce
+from typing import Any
+
+import numpy as np
+
+from fastarray import compute
+from fastarray.compute import elementwise
+from fastarray.cov.model import Component, CovarianceModel
+from fastarray.errors import InputError
+from fastarray.estimation.likelihood import Point
+from fastarray.grid import Axes, by_level, spread_levels
+from fastarray.mean.model import MeanModel
+from fastarray.mean.parafac import ParafacTerm
+
+_REWEIGHTINGS = 8
+_ROUNDING = 1e-13  # a residual this small beside the values is no variation
+
+
+class _Summary:
+    """Counts, means and squares of the cells that share a mean and a variance."""
+
+    def __init__(self, values: np.ndarray, observed: np.ndarray, shape: tuple[int, ...]) -> None:
+        self.counts = elementwise.sum_to(shape, observed)
+        self.means = elementwise.sum_to(shape, values) / np.maximum(self.counts, 1)
+        self.deviations = elementwise.apply(np.subtract, values, self.means)
+        elementwise.apply(np.multiply, self.deviations, observed, out=self.deviations)
+        self._within = elementwise.sum_to(shape, self.deviations, self.deviations)
+
+    def squares(self, mean: np.ndarray) -> np.ndarray:
+        return self._within + self.counts * (self.means - mean) ** 2
+
+
+def _fit_mean(
+    mean: MeanModel, summary: _Summary, weights: np.ndarray, rng: np.random.Generator
+) -> np.ndarray:
+    beta, linear = np.zeros(mean.size), mean.linear
+
+    def sums(shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+        rest = summary.means - mean.value(beta)
+        return elementwise.sum_to(shape, weights), elementwise.sum_to(shape, weights, rest)
+
+    # The second pass removes the rounding error of the first.
+    for _ in range(2 if linear.size else 0):
+        beta[mean.is_linear] += linear.least_squares(
+            *sums(linear.shape), mean.identification.active
+        )
+    for term, part in zip(mean.terms, mean.parts, strict=True):
+        if isinstance(term, ParafacTerm):
+            total, weighted = sums((1, *mean.grid.shape[1:]))
+            beta[part] = term.start(weighted / np.where(total > 0, total, 1.0), total, rng)
+    return beta
+
+
+def _constant_levels(
+    cov: CovarianceModel, summary: _Summary, squares: np.ndarray
+) -> dict[Axes, Any]:
+    """Find the levels without variation, and refuse those whose variance nothing holds up."""
+    size = _ROUNDING**2 * summary.counts * summary.means**2
+    if squares.sum() <= size.sum() and (squares <= size).all():
+        raise InputError(
+            "The mean fits every observed cell exactly, so nothing is left to estimate a "
+            "covariance from. Axis 0 holds the replicates: add some, or use a smaller mean, "
+            "such as mean.Additive or mean.Zero."
+        )
+    scaled = [c for c in cov.components if c.structure.has_level_variances]
+    constant = {c.axes: by_level(squares, c.axes) <= by_level(size, c.axes) for c in scaled}
+    free = [c for c in scaled if not c.structure.is_penalised]
+    doomed = summary.counts > 0
+    for term in range(cov.n_terms):
+        masks = [
+            spread_levels(constant[c.axes], c.axes, cov.grid.shape) for c in free if c.term == term
+        ]
+        doomed = doomed & reduce(np.logical_or, masks, np.zeros((), dtype=bool))
+    for c in free if doomed.any() else []:
+        if (levels := np.flatnonzero(constant[c.axes] & by_level(doomed, c.axes))).size:
+            raise InputError(
+                f"On {cov.grid.describe(c.axes)}, level {cov.grid.describe_levels(c.axes, levels)} "
+                "is constant, or has too few values to vary about its mean, so its variance would "
+                "be zero. Leave it out, or use cov.Unstructured(shrinkage=1) or a model with one "
+                "variance for all levels."
+            )
+    return constant
+
+
+def _fit_variances(
+    components: list[Component], counts: np.ndarray, squares: np.ndarray, constant: dict[Axes, Any]
+) -> tuple[float, np.ndarray]:
+    """Set the units of a term's structures by proportional fitting; return scale and variances."""
+    scaled = [c for c in components if c.structure.has_level_variances]
+    shape = components[0].structure.levels.grid.shape
+    own = tuple(m if any(k in c.axes for c in scaled) else 1 for k, m in enumerate(shape))
+    counts, squares = elementwise.sum_to(own, counts), elementwise.sum_to(own, squares)
+    for c in scaled:
+        counts = counts * spread_levels(~constant[c.axes], c.axes, shape)
+    totals = [by_level(counts, c.axes) for c in scaled]
+    factors, variances = [np.ones(len(total)) for total in totals], np.ones(own)
+    for _ in range(200):
+        change = 0.0
+        for c, total, factor in zip(scaled, totals, factors, strict=True):
+            ratio, known = np.ones(len(total)), total > 0
+            ratio[known] = by_level(squares / variances, c.axes)[known] / total[known]
+            ratio[known] /= np.exp(np.log(ratio[known]).mean())
+            factor *= ratio
+            variances = variances * spread_levels(ratio, c.axes, shape)
+            change = max(change, np.abs(ratio - 1).max())
+        if change < 1e-12:
+            break
+    for c, factor in zip(scaled, factors, strict=True):
+        c.structure.units = np.sqrt(factor[c.structure.levels.seen])
+    scale = float((squares / variances).sum() / counts.sum())
+    return scale, scale * variances
+
+
+def _correlation(standardised: np.ndarray, axes: Axes, seen: np.ndarray) -> np.ndarray:
+    """Correlations with zeros in the missing cells: too small, but positive semidefinite."""
+    if len(axes) > 1:
+        moved = np.moveaxis(standardised, axes, range(-len(axes), 0))
+        standardised = moved.reshape(-1, np.prod(moved.shape[-len(axes) :]))
+    scatter = compute.cross_scatter(standardised, standardised, axes[0] if len(axes) == 1 else 1)
+    scatter = scatter[np.ix_(seen, seen)]
+    lengths = np.sqrt(np.where(scatter.diagonal() > 0, scatter.diagonal(), 1.0))
+    return scatter / np.outer(lengths, lengths)
+
+
+def start(
+    values: np.ndarray,
+    observed: np.ndarray,
+    cov: CovarianceModel,
+    mean: MeanModel,
+    rng: np.random.Generator,
+) -> Point:
+    """A first point, from `values` that are zero where missing. Also sets the model's units."""
+    scaled = {k for c in cov.components if c.structure.has_level_variances for k in c.axes}
+    shape = tuple(m if k in scaled or mean.shape[k] > 1 else 1 for k, m in enumerate(values.shape))
+    summary = _Summary(values, observed, shape)
+    variances = np.ones(())
+    # Weights do not change a mean that has its own value wherever the variance has.
+    weightless = mean.size == 0 or (mean.linear.is_cell_means and mean.linear.shape == shape)
+    for _ in range(_REWEIGHTINGS):
+        beta = _fit_mean(mean, summary, summary.counts / variances, rng)
+        squares = summary.squares(mean.value(beta))
+        constant = _constant_levels(cov, summary, squares)
+        previous, variances = variances, np.zeros(())
+        for term in range(cov.n_terms):
+            scale, own = _fit_variances(cov.of_term(term), summary.counts, squares, constant)
+            cov.scale_units[term], variances = scale / cov.n_terms, variances + own / cov.n_terms
+        if (weightless and mean.is_linear.all()) or np.ptp(np.log(variances / previous)) < 0.1:
+            break
+
+    standardised = summary.deviations
+    if not weightless or mean.size == 0:
+        standardised += observed * (summary.means - mean.value(beta))
+    elementwise.apply(np.divide, standardised, np.sqrt(variances), out=standardised)
+    correlation = cache(lambda axes: _correlation(standardised, axes, cov.seen[axes]))
+
+    def pilot(c: Component) -> np.ndarray:
+        # Terms that started alike would stay alike.
+        matrix = 0.98 / (1 + c.term) * correlation(c.axes)
+        np.fill_diagonal(matrix, 1.0)
+        return matrix
+
+    theta = np.ones(cov.n_theta)
+    for c in cov.varying():
+        theta[c.part] = c.structure.start(partial(pilot, c))
+    return Point(cov.normalise(theta), beta)

@@ -1,0 +1,111 @@
+"""What the solvers need from the covariance Σ of one axis, with P = Σ⁻¹."""
+
+from abc import ABC, abstractmethod
+
+import numpy as np
+
+
+class Factor(ABC):
+    """A positive definite matrix that acts on one axis of an array.
+
+    Derivatives use the factor's own *coordinates*: a gradient Γ = ∂ℓ/∂Σ keeps only what the
+    factor's form can respond to (all of a dense matrix, the diagonal in a fixed eigenbasis, a
+    band), and a tangent dΣ has the same shape, so that dℓ is their elementwise inner product.
+    A scatter matrix S is stored likewise, keeping what tr(PS) depends on.
+    """
+
+    size: int
+
+    @abstractmethod
+    def logdet(self) -> float:
+        """log|Σ|."""
+
+    @abstractmethod
+    def diagonal(self) -> np.ndarray:
+        """The (m,) variances."""
+
+    @abstractmethod
+    def inflation(self) -> float:
+        """The typical ratio of a level's variance to its variance given all the others."""
+
+    @abstractmethod
+    def block(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        """Σ[rows, columns] as a new matrix; levels may repeat."""
+
+    @abstractmethod
+    def inverse_block(self, levels: np.ndarray) -> np.ndarray:
+        """P[levels, levels]."""
+
+    @abstractmethod
+    def take(self, levels: np.ndarray) -> "Factor":
+        """The covariance of some distinct levels."""
+
+    @abstractmethod
+    def coordinates(self) -> np.ndarray:
+        """The array whose derivatives are the tangents."""
+
+    @abstractmethod
+    def multiply(self, x: np.ndarray, axis: int, out: np.ndarray, scale: float = 1.0) -> None:
+        """``out = scale Σ x`` along `axis`; `out` may be `x`."""
+
+    @abstractmethod
+    def solve(self, x: np.ndarray, axis: int, out: np.ndarray, scale: float = 1.0) -> None:
+        """``out = scale P x`` along `axis`; `out` may be `x`."""
+
+    @abstractmethod
+    def colour(self, x: np.ndarray, axis: int) -> None:
+        """Multiply in place by a square root of Σ, so that white noise gets covariance Σ."""
+
+    @abstractmethod
+    def outer(self, a: np.ndarray, b: np.ndarray, axis: int) -> np.ndarray:
+        """The gradient ``Σ a b'``, summed over fibres and made symmetric."""
+
+    @abstractmethod
+    def outer_solved(self, a: np.ndarray, b: np.ndarray, axis: int) -> np.ndarray:
+        """The same for ``Σ (P a) b'``."""
+
+    @abstractmethod
+    def project(self, matrix: np.ndarray, levels: np.ndarray) -> np.ndarray:
+        """The gradient that is `matrix` on some levels and zero elsewhere."""
+
+    def project_scatter(self, matrix: np.ndarray, levels: np.ndarray) -> np.ndarray:
+        """The scatter that is `matrix` on some levels and zero elsewhere."""
+        return self.project(matrix, levels)
+
+    @abstractmethod
+    def sandwich(self, scatter: np.ndarray) -> np.ndarray:
+        """The gradient P S P."""
+
+    @abstractmethod
+    def expected_scatter(self, gradient: np.ndarray) -> np.ndarray:
+        """The scatter Σ + Σ Γ Σ."""
+
+    @abstractmethod
+    def logdet_gradient(self) -> np.ndarray:
+        """The gradient P."""
+
+    @abstractmethod
+    def trace(self, gradient: np.ndarray) -> float:
+        """tr(ΓΣ), the derivative by the logarithm of the factor's scale."""
+
+    @abstractmethod
+    def multiply_tangents(self, tangents: np.ndarray, x: np.ndarray, axis: int) -> np.ndarray:
+        """Stack ``dΣ x`` for each of q tangents, where `x` is (1, …); the result is (q, …)."""
+
+    @abstractmethod
+    def tangent_matrices(self, tangents: np.ndarray) -> np.ndarray:
+        """The (q, m, m) matrices dΣ."""
+
+    def dense(self) -> np.ndarray:
+        """Σ as an (m, m) matrix."""
+        levels = np.arange(self.size)
+        return self.block(levels, levels)
+
+
+def along_axis(values: np.ndarray, axis: int, ndim: int) -> np.ndarray:
+    """Reshape (m,) or (q, m) values to broadcast along `axis`, with q on axis 0."""
+    shape = [1] * ndim
+    shape[axis] = values.shape[-1]
+    if values.ndim == 2:
+        shape[0] = len(values)
+    return values.reshape(shape)

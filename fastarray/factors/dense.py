@@ -1,0 +1,103 @@
+"""A factor with no structure to exploit."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from fastarray import compute
+from fastarray.errors import NotPositiveDefinite
+from fastarray.factors.base import Factor
+from fastarray.factors.spectral import decompose
+
+
+class DenseFactor(Factor):
+    """Σ as a full matrix. Its coordinates are (m, m) matrices."""
+
+    def __init__(self, matrix: np.ndarray) -> None:
+        self.matrix = matrix
+        self.size = len(matrix)
+
+    @cached_property
+    def _inverted(self) -> tuple[np.ndarray, float]:
+        size = self.size
+        work = compute.padded_square(size)
+        work[:size, :size] = self.matrix
+        logdet = compute.invert(work, size)
+        if not math.isfinite(logdet):
+            raise NotPositiveDefinite
+        negative = work[:size, :size]
+        return -np.where(np.tri(size, dtype=bool), negative, negative.T), logdet
+
+    def logdet(self) -> float:
+        return self._inverted[1]
+
+    def diagonal(self) -> np.ndarray:
+        return self.matrix.diagonal()
+
+    def inflation(self) -> float:
+        return float(self.diagonal() @ self._inverted[0].diagonal()) / self.size
+
+    def block(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        return self.matrix[rows][:, columns]
+
+    def inverse_block(self, levels: np.ndarray) -> np.ndarray:
+        return self._inverted[0][levels][:, levels]
+
+    def take(self, levels: np.ndarray) -> Factor:
+        return DenseFactor(self.block(levels, levels))
+
+    def coordinates(self) -> np.ndarray:
+        return self.matrix
+
+    def multiply(self, x: np.ndarray, axis: int, out: np.ndarray, scale: float = 1.0) -> None:
+        compute.mode_product(x, scale * self.matrix, axis, out)
+
+    def solve(self, x: np.ndarray, axis: int, out: np.ndarray, scale: float = 1.0) -> None:
+        compute.mode_product(x, scale * self._inverted[0], axis, out)
+
+    def colour(self, x: np.ndarray, axis: int) -> None:
+        # The symmetric root of the correlations depends on neither units nor order.
+        deviations = np.sqrt(self.diagonal())
+        values, vectors = decompose(self.matrix / np.outer(deviations, deviations))
+        root = (vectors * np.sqrt(np.maximum(values, 0.0))) @ vectors.T
+        compute.mode_product(x, deviations[:, None] * root, axis, x)
+
+    def outer(self, a: np.ndarray, b: np.ndarray, axis: int) -> np.ndarray:
+        scatter = compute.cross_scatter(a, b, axis)
+        return (scatter + scatter.T) / 2
+
+    def outer_solved(self, a: np.ndarray, b: np.ndarray, axis: int) -> np.ndarray:
+        scatter = compute.matmul(self._inverted[0], compute.cross_scatter(a, b, axis))
+        return (scatter + scatter.T) / 2
+
+    def project(self, matrix: np.ndarray, levels: np.ndarray) -> np.ndarray:
+        if len(levels) == self.size:
+            return matrix
+        embedded = np.zeros((self.size, self.size))
+        embedded[np.ix_(levels, levels)] = matrix
+        return embedded
+
+    def sandwich(self, scatter: np.ndarray) -> np.ndarray:
+        inverse = self._inverted[0]
+        return compute.matmul(compute.matmul(inverse, scatter), inverse)
+
+    def expected_scatter(self, gradient: np.ndarray) -> np.ndarray:
+        return self.matrix + compute.matmul(compute.matmul(self.matrix, gradient), self.matrix)
+
+    def logdet_gradient(self) -> np.ndarray:
+        return self._inverted[0]
+
+    def trace(self, gradient: np.ndarray) -> float:
+        return float(np.vdot(gradient, self.matrix))
+
+    def multiply_tangents(self, tangents: np.ndarray, x: np.ndarray, axis: int) -> np.ndarray:
+        stacked = compute.mode_product(x, tangents.reshape(-1, self.size), axis)
+        shape = (*x.shape[1:axis], len(tangents), *x.shape[axis:])
+        return np.moveaxis(stacked.reshape(shape), axis - 1, 0)
+
+    def tangent_matrices(self, tangents: np.ndarray) -> np.ndarray:
+        return tangents
+
+    def dense(self) -> np.ndarray:
+        return self.matrix

@@ -1,0 +1,214 @@
+"""Factors whose eigenvectors never change: diagonal ones, and a known kernel plus a ridge."""
+
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg
+
+from fastarray import compute
+from fastarray.compute import elementwise, threads
+from fastarray.errors import NotPositiveDefinite
+from fastarray.factors.base import Factor, along_axis
+
+
+class _FixedBasis(Factor):
+    """Σ = U diag(values) U'. The coordinates are (m,) diagonals in the basis U."""
+
+    values: np.ndarray
+
+    def _rotated(self, x: np.ndarray, axis: int) -> np.ndarray:
+        return x
+
+    def _positive_values(self) -> np.ndarray:
+        if not self.values.min() > 0:
+            raise NotPositiveDefinite
+        return self.values
+
+    def logdet(self) -> float:
+        return float(np.log(self._positive_values()).sum())
+
+    def coordinates(self) -> np.ndarray:
+        return self.values
+
+    def outer(self, a: np.ndarray, b: np.ndarray, axis: int) -> np.ndarray:
+        return elementwise.sum_along(axis, self._rotated(a, axis), self._rotated(b, axis))
+
+    def outer_solved(self, a: np.ndarray, b: np.ndarray, axis: int) -> np.ndarray:
+        return self.outer(a, b, axis) / self.values
+
+    def sandwich(self, scatter: np.ndarray) -> np.ndarray:
+        return scatter / self.values**2
+
+    def expected_scatter(self, gradient: np.ndarray) -> np.ndarray:
+        return self.values + self.values**2 * gradient
+
+    def logdet_gradient(self) -> np.ndarray:
+        return 1 / self.values
+
+    def trace(self, gradient: np.ndarray) -> float:
+        return float(gradient @ self.values)
+
+
+class DiagonalFactor(_FixedBasis):
+    """Independent levels."""
+
+    def __init__(self, values: np.ndarray) -> None:
+        self.values = values
+        self.size = len(values)
+
+    def diagonal(self) -> np.ndarray:
+        return self.values
+
+    def inflation(self) -> float:
+        return 1.0
+
+    def block(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        return np.equal.outer(rows, columns) * self.values[columns]
+
+    def inverse_block(self, levels: np.ndarray) -> np.ndarray:
+        return np.diag(1 / self.values[levels])
+
+    def take(self, levels: np.ndarray) -> Factor:
+        return DiagonalFactor(self.values[levels])
+
+    def multiply(self, x: np.ndarray, axis: int, out: np.ndarray, scale: float = 1.0) -> None:
+        elementwise.apply(np.multiply, x, along_axis(scale * self.values, axis, x.ndim), out=out)
+
+    def solve(self, x: np.ndarray, axis: int, out: np.ndarray, scale: float = 1.0) -> None:
+        weights = scale / self._positive_values()
+        elementwise.apply(np.multiply, x, along_axis(weights, axis, x.ndim), out=out)
+
+    def colour(self, x: np.ndarray, axis: int) -> None:
+        DiagonalFactor(np.sqrt(self.values)).multiply(x, axis, x)
+
+    def project(self, matrix: np.ndarray, levels: np.ndarray) -> np.ndarray:
+        return np.bincount(levels, matrix.diagonal(), self.size)
+
+    def multiply_tangents(self, tangents: np.ndarray, x: np.ndarray, axis: int) -> np.ndarray:
+        return x * along_axis(tangents, axis, x.ndim)
+
+    def tangent_matrices(self, tangents: np.ndarray) -> np.ndarray:
+        return tangents[:, :, None] * np.eye(self.size)
+
+
+class IdentityFactor(DiagonalFactor):
+    """Independent levels with unit variance, which products skip."""
+
+    def __init__(self, size: int) -> None:
+        super().__init__(np.broadcast_to(1.0, size))
+
+    def logdet(self) -> float:
+        return 0.0
+
+    def take(self, levels: np.ndarray) -> Factor:
+        return IdentityFactor(len(levels))
+
+
+class KnownMatrix:
+    """A positive semidefinite kernel. It and each submatrix are decomposed at most once."""
+
+    def __init__(
+        self, matrix: np.ndarray, spectrum: tuple[np.ndarray, np.ndarray] | None = None
+    ) -> None:
+        self.matrix = matrix
+        self._spectrum = spectrum
+        self._parts: dict[bytes, KnownMatrix] = {}
+        self._source: tuple[KnownMatrix, np.ndarray] | None = None
+
+    def take(self, levels: np.ndarray) -> "KnownMatrix":
+        """The kernel of some levels; the same levels give the same object."""
+        if np.array_equal(levels, np.arange(len(self.matrix))):
+            return self
+        if self._source is not None:
+            return self._source[0].take(self._source[1][levels])
+        key = np.asarray(levels, dtype=np.int64).tobytes()
+        if key not in self._parts:
+            part = KnownMatrix(self.matrix[np.ix_(levels, levels)])
+            part._source = (self, levels)
+            self._parts[key] = part
+        return self._parts[key]
+
+    def spectrum(self) -> tuple[np.ndarray, np.ndarray]:
+        """The (m,) eigenvalues, none negative, and the (m, m) eigenvectors as columns."""
+        if self._spectrum is None:
+            values, vectors = decompose(self.matrix)
+            self._spectrum = np.maximum(values, 0.0), vectors
+        return self._spectrum
+
+    @cached_property
+    def transposed_basis(self) -> np.ndarray:
+        """The eigenvectors as rows, in C order."""
+        return np.ascontiguousarray(self.spectrum()[1].T)
+
+    @cached_property
+    def mean_variance(self) -> float:
+        """The mean of the diagonal."""
+        return float(self.matrix.diagonal().mean())
+
+
+def decompose(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The ascending eigenvalues of a symmetric matrix, and its eigenvectors in C order."""
+    with threads.lend_to_lapack(10.0 * len(matrix) ** 3):
+        values, vectors = linalg.eigh(matrix, driver="evd", check_finite=False)
+    return values, np.ascontiguousarray(vectors)
+
+
+class RidgeFactor(_FixedBasis):
+    """``weight · K + ridge · I``."""
+
+    def __init__(self, kernel: KnownMatrix, weight: float, ridge: float) -> None:
+        self.kernel, self.weight, self.ridge = kernel, weight, ridge
+        self.size = len(kernel.matrix)
+
+    @cached_property
+    def values(self) -> np.ndarray:  # type: ignore[override]
+        return self.weight * self.kernel.spectrum()[0] + self.ridge
+
+    def _rotated(self, x: np.ndarray, axis: int) -> np.ndarray:
+        return compute.mode_product(x, self.kernel.transposed_basis, axis)
+
+    def diagonal(self) -> np.ndarray:
+        return self.weight * self.kernel.matrix.diagonal() + self.ridge
+
+    def inflation(self) -> float:
+        if not self.values.min() > 0:
+            return np.inf
+        return float(self.values.mean() * (1 / self.values).mean())
+
+    def block(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
+        block = self.weight * self.kernel.matrix[rows][:, columns]
+        block[np.equal.outer(rows, columns)] += self.ridge
+        return block
+
+    def inverse_block(self, levels: np.ndarray) -> np.ndarray:
+        root = self.kernel.spectrum()[1][levels] / np.sqrt(self._positive_values())
+        return compute.matmul(root, root.T)
+
+    def take(self, levels: np.ndarray) -> Factor:
+        return RidgeFactor(self.kernel.take(levels), self.weight, self.ridge)
+
+    def multiply(self, x: np.ndarray, axis: int, out: np.ndarray, scale: float = 1.0) -> None:
+        matrix = elementwise.apply(np.multiply, self.kernel.matrix, scale * self.weight)
+        matrix.flat[:: self.size + 1] += scale * self.ridge
+        compute.mode_product(x, matrix, axis, out)
+
+    def solve(self, x: np.ndarray, axis: int, out: np.ndarray, scale: float = 1.0) -> None:
+        compute.mode_product(x, self.kernel.transposed_basis, axis, out)
+        DiagonalFactor(self.values).solve(out, axis, out, scale)
+        compute.mode_product(out, self.kernel.spectrum()[1], axis, out)
+
+    def colour(self, x: np.ndarray, axis: int) -> None:
+        DiagonalFactor(self.values).colour(x, axis)
+        compute.mode_product(x, self.kernel.spectrum()[1], axis, x)
+
+    def project(self, matrix: np.ndarray, levels: np.ndarray) -> np.ndarray:
+        rows = self.kernel.spectrum()[1][levels]
+        return np.einsum("li,li->i", compute.matmul(matrix, rows), rows)
+
+    def multiply_tangents(self, tangents: np.ndarray, x: np.ndarray, axis: int) -> np.ndarray:
+        stacked = self._rotated(x, axis) * along_axis(tangents, axis, x.ndim)
+        return compute.mode_product(stacked, self.kernel.spectrum()[1], axis, stacked)
+
+    def tangent_matrices(self, tangents: np.ndarray) -> np.ndarray:
+        basis = self.kernel.spectrum()[1]
+        return (basis * tangents[:, None, :]) @ basis.T

@@ -1,0 +1,1 @@
+"""What follows from a fit: imputation, prediction, standard errors, tests and components."""

@@ -1,0 +1,166 @@
+"""The contract of a mean: what users write, and the terms that it becomes on a grid."""
+
+import inspect
+from abc import ABC, abstractmethod
+from collections.abc import Hashable, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from fastarray.grid import Grid
+
+# A tensor with a label for each dimension. Integer labels are the axes of the data.
+Operand = tuple[np.ndarray, tuple[Hashable, ...]]
+
+
+def contract(operands: Sequence[Operand], output: Sequence[Hashable]) -> np.ndarray:
+    """`np.einsum` with any labels."""
+    number: dict[Hashable, int] = {}
+    arguments: list[Any] = []
+    for array, labels in operands:
+        arguments += [array, [number.setdefault(label, len(number)) for label in labels]]
+    optimize = ("greedy", 2**40) if len(operands) > 1 else False
+    return np.einsum(*arguments, [number[label] for label in output], optimize=optimize)
+
+
+class Mean(ABC):
+    """A model for the mean, before it meets the data."""
+
+    @abstractmethod
+    def terms(self, grid: Grid) -> list["MeanTerm"]:
+        """The terms on this grid, one for each entry of the result's ``coef``."""
+
+    def summands(self) -> list["Mean"]:
+        """The parts of a sum."""
+        return [self]
+
+    def options(self) -> dict[str, Any]:
+        """The arguments that create this mean."""
+        return {name: getattr(self, name) for name in inspect.signature(type(self)).parameters}
+
+    def __add__(self, other: "Mean") -> "Mean":
+        if not isinstance(other, Mean):
+            return NotImplemented
+        return Sum(self.summands() + other.summands())
+
+    def __repr__(self) -> str:
+        shown = [
+            f"{name}={value!r}" if name in ("axes", "along", "rank") else name
+            for name, value in self.options().items()
+            if value is not None
+        ]
+        return f"{type(self).__name__}({', '.join(shown)})"
+
+
+class Sum(Mean):
+    """Means added with ``+``."""
+
+    def __init__(self, parts: list[Mean]) -> None:
+        self.parts = parts
+
+    def summands(self) -> list[Mean]:
+        return self.parts
+
+    def terms(self, grid: Grid) -> list["MeanTerm"]:
+        return [term for part in self.parts for term in part.terms(grid)]
+
+    def __repr__(self) -> str:
+        return " + ".join(map(repr, self.parts))
+
+
+@dataclass(frozen=True)
+class Covariates:
+    """The columns of a user's design, and any basis that stands in for them.
+
+    ``design @ to_basis`` is the basis; a column that the earlier ones span has a row of zeros.
+    """
+
+    what: str
+    columns: list[Any]
+    to_basis: np.ndarray
+
+    @property
+    def independent(self) -> np.ndarray:
+        """The columns that have a coefficient."""
+        return np.flatnonzero(self.to_basis.any(axis=1))
+
+
+class MeanTerm(ABC):
+    """One term with its own coefficients, which are stored flat."""
+
+    name: str
+    grid: Grid
+    size: int
+    # The axes along which the term changes.
+    axes: tuple[int, ...]
+
+    @abstractmethod
+    def value(self, coefficients: np.ndarray) -> np.ndarray:
+        """The term, with length 1 on the other axes."""
+
+    @abstractmethod
+    def linearise(self, coefficients: np.ndarray) -> list["LinearTerm"]:
+        """Linear terms whose columns, in order, are the derivatives by the coefficients."""
+
+
+class LinearTerm(MeanTerm):
+    """The contraction of a tensor of coefficients with some designs.
+
+    Each of `labels` names a dimension of the coefficients: an axis of the data, where they are
+    free, or the last dimension of one of the `designs`, which `covariates` may describe.
+    """
+
+    def __init__(
+        self,
+        name: str,
+        grid: Grid,
+        labels: Sequence[Hashable],
+        designs: Sequence[Operand] = (),
+        covariates: dict[Hashable, Covariates] | None = None,
+    ) -> None:
+        self.name, self.grid, self.labels, self.designs = name, grid, tuple(labels), list(designs)
+        self.covariates = covariates or {}
+        sizes: dict[Hashable, int] = dict(enumerate(grid.shape))
+        for design, own in designs:
+            sizes.update(zip(own, design.shape, strict=True))
+        self.shape = tuple(sizes[label] for label in labels)
+        self.size = int(np.prod(self.shape))
+        used = {*labels, *(label for _, own in designs for label in own)}
+        self.axes = tuple(axis for axis in range(grid.ndim) if axis in used)
+
+    def values(self, stack: np.ndarray) -> np.ndarray:
+        """The term for each row of (k, size) coefficients."""
+        coefficients = stack.reshape(len(stack), *self.shape), ("stack", *self.labels)
+        values = contract([coefficients, *self.designs], ("stack", *self.axes))
+        spread = [m if axis in self.axes else 1 for axis, m in enumerate(self.grid.shape)]
+        return values.reshape(len(stack), *spread)
+
+    def value(self, coefficients: np.ndarray) -> np.ndarray:
+        return self.values(coefficients[None])[0]
+
+    def linearise(self, coefficients: np.ndarray) -> list["LinearTerm"]:
+        return [self]
+
+    def adjoint(self, stack: np.ndarray) -> np.ndarray:
+        """(k, size): the inner products of each array in `stack` with the term's columns."""
+        arrays = stack, ("stack", *range(self.grid.ndim))
+        return contract([arrays, *self.designs], ("stack", *self.labels)).reshape(len(stack), -1)
+
+    def in_user_units(self, stack: np.ndarray) -> np.ndarray:
+        """(k, …): coefficients of the columns that the user gave, from (k, size) of ours."""
+        tensor = stack.reshape(len(stack), *self.shape)
+        for position, label in enumerate(self.labels, 1):
+            if label in self.covariates:
+                moved = np.tensordot(self.covariates[label].to_basis, tensor, (1, position))
+                tensor = np.moveaxis(moved, 0, position)
+        return tensor
+
+    def log_column_scales(self) -> np.ndarray:
+        """(size,): the log length of what each user's column adds to the earlier ones."""
+        total = np.zeros(self.shape)
+        for position, label in enumerate(self.labels):
+            if (own := self.covariates.get(label)) is not None:
+                logs = -np.log(np.abs(own.to_basis[own.independent].diagonal()))
+                total += logs.reshape(-1, *(1,) * (len(self.shape) - position - 1))
+        return total.ravel()

@@ -1,0 +1,90 @@
+"""A whole mean model, with one vector β of coefficients."""
+
+from typing import Any
+
+import numpy as np
+
+from fastarray.compute import elementwise
+from fastarray.errors import InputError
+from fastarray.grid import Grid
+from fastarray.mean.base import LinearTerm, Mean
+from fastarray.mean.cells import Cells
+from fastarray.mean.covariates import well_conditioned
+from fastarray.mean.design import Design, parts_of, varying_shape
+from fastarray.mean.identification import Identification
+
+
+class MeanModel:
+    """A mean bound to data.
+
+    Attributes
+    ----------
+    linear : Design
+        The linear terms, whose coefficients are ``β[is_linear]``.
+    identification : Identification
+        Of the linear terms.
+    active : (size,) bool
+        The coefficients that the optimisers move.
+    """
+
+    def __init__(self, mean: Any, grid: Grid, observed: np.ndarray) -> None:
+        if mean is None:
+            mean = Cells([grid.key(axis) for axis in range(1, grid.ndim)])
+        if not isinstance(mean, Mean):
+            raise InputError(
+                "mean must be a term such as mean.Cells([1]) or mean.Zero(), or a sum of terms, "
+                f"not {type(mean).__name__}."
+            )
+        self.spec, self.grid = mean, grid
+        self.terms = [
+            well_conditioned(t) if isinstance(t, LinearTerm) else t for t in mean.terms(grid)
+        ]
+        self.shape, self.parts = varying_shape(self.terms, grid), parts_of(self.terms)
+        self.is_linear = np.repeat(
+            np.array([isinstance(term, LinearTerm) for term in self.terms], dtype=bool),
+            [term.size for term in self.terms],
+        )
+        self.size = len(self.is_linear)
+        self.counts = elementwise.sum_to(self.shape, observed)
+        self.linear = Design([t for t in self.terms if isinstance(t, LinearTerm)], grid)
+        own_counts = elementwise.sum_to(self.linear.shape, self.counts)
+        self.identification = Identification(self.linear, own_counts)
+        self.active = ~self.is_linear
+        self.active[self.is_linear] = self.identification.active
+
+    def value(self, beta: np.ndarray) -> np.ndarray:
+        """The mean, of `shape`."""
+        total = np.zeros(self.shape)
+        for term, part in zip(self.terms, self.parts, strict=True):
+            total += term.value(beta[part])
+        return total
+
+    def jacobian(self, beta: np.ndarray) -> Design:
+        """The derivatives of the mean by β."""
+        if self.is_linear.all():
+            return self.linear
+        pairs = zip(self.terms, self.parts, strict=True)
+        return Design(
+            [own for term, part in pairs for own in term.linearise(beta[part])], self.grid
+        )
+
+    def term_jacobian(self, beta: np.ndarray, index: int) -> Design:
+        """The derivatives of the mean by one term's coefficients."""
+        return Design(self.terms[index].linearise(beta[self.parts[index]]), self.grid)
+
+    def identify(self, beta: np.ndarray) -> Identification:
+        """The rank of the whole mean at β."""
+        if self.is_linear.all():
+            return self.identification
+        return Identification(self.jacobian(beta), self.counts)
+
+    def constrained(self, beta: np.ndarray) -> np.ndarray:
+        """The coefficients as they are reported, for the same mean of the observed cells."""
+        beta = beta.copy()
+        beta[self.is_linear] = self.identification.constrain(beta[None, self.is_linear])[0]
+        return beta
+
+    def reml_offset(self) -> float:
+        """What log|X'WX| gains when X is the user's columns and not our basis."""
+        logs = np.concatenate([np.zeros(0), *(t.log_column_scales() for t in self.linear.terms)])
+        return 2.0 * float(logs[self.identification.active].sum())

@@ -1,0 +1,70 @@
+"""The contract of a solver.
+
+Solvers work on packed arrays (k, blocks, m1, …): k right-hand sides, each holding independent
+blocks. W is the inverse covariance of the observed cells, padded with zeros.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+import numpy as np
+
+from fastarray.factors import Kronecker
+
+
+@dataclass
+class PackedGradient:
+    """The derivatives by a term's log scale, and by the factors that were asked for."""
+
+    log_scale: float
+    factors: dict[int, np.ndarray]
+
+
+@dataclass(frozen=True)
+class Cost:
+    """Estimates that decide between solvers and between optimisers."""
+
+    flops: float  # for one likelihood and gradient
+    solve_flops: float  # for each further right-hand side
+    n_bytes: float
+
+
+class Inverse(ABC):
+    """W at one value of the parameters. Raises `NotPositiveDefinite` where there is none."""
+
+    @abstractmethod
+    def solve(self, x: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+        """α = W x. Missing cells of `x` are ignored and may be overwritten; x·α is x'Wx."""
+
+    @abstractmethod
+    def logdets(self) -> np.ndarray:
+        """log|V_OO| of each block. Call it after a solve."""
+
+    @abstractmethod
+    def gradient(
+        self, x: np.ndarray, alpha: np.ndarray, wanted: list[set[int]]
+    ) -> list[PackedGradient]:
+        """The derivatives of ``−(log|V_OO| + Σ_k x_k'W x_k) / 2``, term by term.
+
+        `x` and `alpha` are as `solve` left them, or the same linear combinations of such pairs.
+        `wanted` names the factors of each term to differentiate by.
+        """
+
+    def missing_variances(self) -> np.ndarray | None:
+        """The conditional variances, zero where observed, if they came as a by-product."""
+        return None
+
+    def parts(self) -> list[tuple[np.ndarray | slice, "Inverse"]]:
+        """Sets of blocks that can be solved apart, each with its own inverse."""
+        return [(slice(None), self)]
+
+
+class Solver(ABC):
+    """What depends only on which cells are observed. Creating one only estimates its cost."""
+
+    name = "direct"
+    cost: Cost
+
+    @abstractmethod
+    def invert(self, terms: list[Kronecker]) -> Inverse:
+        """W for the sum of `terms`."""

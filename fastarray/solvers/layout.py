@@ -1,0 +1,146 @@
+"""The packed array that solvers see, and the way there and back from the caller's axes."""
+
+import math
+from dataclasses import dataclass
+from functools import reduce
+
+import numpy as np
+
+from fastarray.compute import elementwise
+from fastarray.factors import DenseFactor, DiagonalFactor, Factor, IdentityFactor, Kronecker, Term
+from fastarray.grid import Axes
+
+
+@dataclass(frozen=True)
+class Slot:
+    """One packed axis: the `kept` combinations (flat, ascending) of some of the caller's axes."""
+
+    axes: Axes
+    kept: np.ndarray
+
+
+class Layout:
+    """Axes joined, reordered and stripped of empty levels. The first slot holds the blocks.
+
+    `levels` says which flat levels the factor of each group of axes covers.
+    """
+
+    def __init__(
+        self, shape: tuple[int, ...], slots: list[Slot], levels: dict[Axes, np.ndarray]
+    ) -> None:
+        self.outer_shape, self.slots = shape, slots
+        self.shape = tuple(len(slot.kept) for slot in slots)
+        self._order = [axis for slot in slots for axis in slot.axes]
+        # For each group: its slot, and its factor's level at each kept combination, or None
+        # where the two are the same.
+        self._homes: dict[Axes, tuple[int, np.ndarray | None]] = {}
+        for axes, covered in levels.items():
+            index = next(i for i, slot in enumerate(slots) if axes[0] in slot.axes)
+            same = slots[index].axes == axes and len(covered) == self.shape[index]
+            places = None if same else np.searchsorted(covered, self.flat_levels(index, axes))
+            self._homes[axes] = index, places
+
+    def flat_levels(self, index: int, axes: Axes, among: np.ndarray | None = None) -> np.ndarray:
+        """The flat level over `axes` of each kept combination of a slot, or of those `among`."""
+        slot, shape = self.slots[index], self.outer_shape
+        combinations = slot.kept if among is None else among
+        indices = np.unravel_index(combinations, [shape[axis] for axis in slot.axes])
+        own = [indices[slot.axes.index(axis)] for axis in axes]
+        return np.ravel_multi_index(own, [shape[axis] for axis in axes])
+
+    def slot_of(self, axes: Axes) -> int:
+        """The slot that holds a group of axes."""
+        return self._homes[axes][0]
+
+    def _spread(self, shape: tuple[int, ...]) -> list[list[int]]:
+        """Each slot's axis lengths, or ones for a slot along which `shape` is constant."""
+        return [
+            [self.outer_shape[k] if any(shape[j] > 1 for j in slot.axes) else 1 for k in slot.axes]
+            for slot in self.slots
+        ]
+
+    def pack(self, stack: np.ndarray) -> np.ndarray:
+        """Pack (k, …) arrays, perhaps as a view. Slots along which they broadcast stay so."""
+        lengths = self._spread(stack.shape[1:])
+        moved = stack.transpose(0, *(axis + 1 for axis in self._order))
+        whole = np.broadcast_to(moved, (len(stack), *(m for slot in lengths for m in slot)))
+        packed = whole.reshape(len(stack), *map(math.prod, lengths))
+        for index, slot in enumerate(self.slots, 1):
+            if len(slot.kept) < packed.shape[index]:
+                packed = packed.take(slot.kept, index)
+        return packed
+
+    def unpack(self, packed: np.ndarray, shape: tuple[int, ...] | None = None) -> np.ndarray:
+        """The adjoint of `pack`: zeros in dropped cells, summed down to (k, *shape)."""
+        shape = self.outer_shape if shape is None else shape
+        lengths = self._spread(shape)
+        reduced = [m if math.prod(s) > 1 else 1 for m, s in zip(self.shape, lengths, strict=True)]
+        if packed.shape[1:] != tuple(reduced):
+            packed = elementwise.sum_to((len(packed), *reduced), packed)
+        for index, (slot, size) in enumerate(
+            zip(self.slots, map(math.prod, lengths), strict=True), 1
+        ):
+            if packed.shape[index] < size:
+                grown = np.zeros((*packed.shape[:index], size, *packed.shape[index + 1 :]))
+                grown[(slice(None),) * index + (slot.kept,)] = packed
+                packed = grown
+        split = packed.reshape(len(packed), *(m for slot in lengths for m in slot))
+        stack = split.transpose(0, *(np.argsort(self._order) + 1))
+        excess = tuple(k + 1 for k, m in enumerate(shape) if m < stack.shape[k + 1])
+        return stack.sum(axis=excess, keepdims=True) if excess else stack
+
+    def _members(self, term: Term, index: int) -> dict[Axes, Factor]:
+        return {axes: f for axes, f in term.factors.items() if self.slot_of(axes) == index}
+
+    def _is_diagonal(self, term: Term, index: int) -> bool:
+        return all(isinstance(f, DiagonalFactor) for f in self._members(term, index).values())
+
+    def _entries(self, term: Term, index: int, skip: Axes | None = None) -> np.ndarray:
+        """The product of a slot's factors but one: a vector if all are diagonal."""
+        diagonal = self._is_diagonal(term, index)
+        parts = [np.ones((self.shape[index],) * (1 if diagonal else 2))]
+        for axes, factor in self._members(term, index).items():
+            places = self._homes[axes][1]
+            if axes != skip and places is not None:
+                parts.append(
+                    factor.diagonal()[places] if diagonal else factor.block(places, places)
+                )
+        return reduce(np.multiply, parts)
+
+    def _slot_factor(self, term: Term, index: int) -> Factor:
+        members = self._members(term, index)
+        for axes, factor in members.items():
+            if self._homes[axes][1] is None:
+                return factor
+        if all(isinstance(factor, IdentityFactor) for factor in members.values()):
+            return IdentityFactor(self.shape[index])
+        entries = self._entries(term, index)
+        return DiagonalFactor(entries) if entries.ndim == 1 else DenseFactor(entries)
+
+    def assemble(self, term: Term) -> Kronecker:
+        """A term with one factor for each slot."""
+        return Kronecker(term.scale, [self._slot_factor(term, i) for i in range(len(self.slots))])
+
+    def pull_back(self, term: Term, axes: Axes, gradient: np.ndarray) -> np.ndarray:
+        """The gradient by one of a term's factors, from that by its slot's."""
+        index, places = self._homes[axes]
+        if places is None:
+            return gradient
+        factor, weighted = term.factors[axes], gradient * self._entries(term, index, skip=axes)
+        if weighted.ndim == 1:
+            return np.bincount(places, weighted, factor.size)
+        pairs = (places[:, None] * factor.size + places).ravel()
+        summed = np.bincount(pairs, weighted.ravel(), factor.size**2).reshape(factor.size, -1)
+        return factor.project(summed, np.arange(factor.size))
+
+    def push_forward(self, term: Term, axes: Axes, tangents: np.ndarray) -> np.ndarray:
+        """The tangents of a slot's factor, from those of one of the term's."""
+        index, places = self._homes[axes]
+        if places is None:
+            return tangents
+        others = self._entries(term, index, skip=axes)
+        if others.ndim == 1:
+            return tangents[:, places] * others
+        return (
+            term.factors[axes].tangent_matrices(tangents).take(places, 1).take(places, 2) * others
+        )
