@@ -3,10 +3,12 @@
 from fastarray import cov, kernels, mean
 from fastarray.algebra import fold, mode_product, rvec, tucker_product, unfold
 from fastarray.api import fit
+from fastarray.comparison import compare
 from fastarray.distribution import ArrayNormal
 from fastarray.errors import ConvergenceWarning, DataWarning, InputError
 from fastarray.io import from_long, read_kinship, read_markers, read_table
 from fastarray.results import Fit
+from fastarray.validation import cross_validate
 
 __version__ = "0.1.0"
 
@@ -16,7 +18,9 @@ __all__ = [
     "DataWarning",
     "Fit",
     "InputError",
+    "compare",
     "cov",
+    "cross_validate",
     "fit",
     "fold",
     "from_long",

@@ -54,6 +54,13 @@ def non_negative(value: Any, what: str) -> float:
     return float(value)
 
 
+def upper_probability(level: Any) -> float:
+    """Check an interval's level, and return the probability below its upper end."""
+    if not isinstance(level, float | np.floating) or not 0 < level < 1:
+        raise InputError(f"level must lie between 0 and 1, as in 0.95, not {level!r}.")
+    return (1 + float(level)) / 2
+
+
 def one_of(value: Any, what: str, choices: tuple[str, ...]) -> str:
     """Check an argument that names a choice."""
     if not isinstance(value, str) or value not in choices:

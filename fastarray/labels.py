@@ -81,6 +81,11 @@ class Form:
         return pd.DataFrame(matrix, level_index(grid, axes), level_index(grid, axes))
 
 
+def label_text(label: Any) -> str:
+    """A label as text, with colons between the parts of a joined one."""
+    return ":".join(map(str, label)) if isinstance(label, tuple) else str(label)
+
+
 def _index(labels: Sequence[Any], name: Any) -> Any:
     import pandas as pd
 

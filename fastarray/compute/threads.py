@@ -8,12 +8,12 @@ on tiles, so that NumPy's pool, SciPy's pool and ours never compete for the core
 import math
 import os
 import threading
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import cache
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 import numpy as np
 
@@ -27,6 +27,12 @@ _SMALLEST_TASK = 8e6  # below this, waking a thread costs more than it saves
 _LARGEST_TASK = 2e10  # above this, Ctrl-C would wait too long
 
 _requested: ContextVar[int | None] = ContextVar("fastarray_threads", default=None)
+# Set when another job has failed or was interrupted, so that this one should end too.
+_stop: ContextVar[threading.Event | None] = ContextVar("fastarray_stop", default=None)
+
+
+class _Abandoned(BaseException):
+    pass
 
 
 class _Shared:
@@ -100,7 +106,9 @@ def lend_to_lapack(flops: float) -> Iterator[None]:
                 ours.restore_original_limits()
 
 
-def run_tasks(task: Callable[[int], T], n_tasks: int) -> list[T]:
+def _run_tasks(
+    task: Callable[[int], T], n_tasks: int, halt: Callable[[], None] | None = None
+) -> list[T]:
     """Return ``[task(0), task(1), …]``, computed by the pool and this thread together."""
     helpers = min(count(), n_tasks) - 1
     if helpers <= 0:
@@ -119,12 +127,16 @@ def run_tasks(task: Callable[[int], T], n_tasks: int) -> list[T]:
     futures = [_shared.pool.submit(work) for _ in range(helpers)]
     try:
         work()
-    finally:
+        for future in futures:
+            if not future.cancel():
+                future.result()
+    except BaseException:
         waiting.clear()
-        started = [future for future in futures if not future.cancel()]
-        wait(started)
-    for future in started:
-        future.result()
+        if halt is not None:
+            halt()
+        # The helpers write into the caller's arrays, so they must end first.
+        wait([future for future in futures if not future.cancel()])
+        raise
     return results
 
 
@@ -133,6 +145,8 @@ def run_ranges(task: Callable[[int, int], T], n_items: int, flops: float | np.nd
 
     `flops` is the cost of all the items together, or an array with the cost of each.
     """
+    if (stop := _stop.get()) is not None and stop.is_set():
+        raise _Abandoned
     total = float(flops.sum()) if isinstance(flops, np.ndarray) else flops
     n_tasks = min(count(), int(total / _SMALLEST_TASK))
     if n_tasks == 0 or n_items <= 1:
@@ -143,4 +157,32 @@ def run_ranges(task: Callable[[int, int], T], n_items: int, flops: float | np.nd
         edges = [0, *np.searchsorted(np.cumsum(flops) - flops / 2, shares).tolist(), n_items]
     else:
         edges = [n_items * index // n_tasks for index in range(n_tasks + 1)]
-    return run_tasks(lambda index: task(edges[index], edges[index + 1]), n_tasks)
+    return _run_tasks(lambda index: task(edges[index], edges[index + 1]), n_tasks)
+
+
+def run_jobs(job: Callable[[Any], T], items: Sequence[Any], executor: Any = None) -> list[T]:
+    """Call `job` on each item: through `executor.submit`, or with our threads shared out."""
+    if executor is not None:
+        futures = [executor.submit(job, item) for item in items]
+        try:
+            return [future.result() for future in futures]
+        except BaseException:
+            for future in futures:
+                future.cancel()
+            raise
+    each, stop = max(1, count() // max(len(items), 1)), threading.Event()
+
+    def run(index: int) -> T:
+        token = _stop.set(stop)
+        try:
+            with limit(each):
+                return job(items[index])
+        except _Abandoned:
+            return cast(T, None)
+        except BaseException:
+            stop.set()
+            raise
+        finally:
+            _stop.reset(token)
+
+    return _run_tasks(run, len(items), stop.set)

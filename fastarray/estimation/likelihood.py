@@ -14,7 +14,7 @@ from fastarray.errors import NotPositiveDefinite
 from fastarray.factors import Kronecker, Term
 from fastarray.mean.design import Design, solve_normal
 from fastarray.mean.model import MeanModel
-from fastarray.solvers.base import Inverse
+from fastarray.solvers.base import Inverse, PackedGradient
 from fastarray.solvers.plan import choose_plan
 
 _MEAN_STEPS = 50
@@ -195,10 +195,15 @@ class State:
     @cached_property
     def gammas(self) -> list[TermGradient]:
         """The derivatives of the log-likelihood by each term's scale and factors."""
-        likelihood = self.likelihood
         # REML adds the columns of X to the residual, as further squares.
         rows = slice(None if self._restricted else 1)
-        packed = self.inverse.gradient(self.x[rows], self.alpha[rows], likelihood.wanted)
+        return self.unpack(
+            self.inverse.gradient(self.x[rows], self.alpha[rows], self.likelihood.wanted)
+        )
+
+    def unpack(self, packed: list[PackedGradient]) -> list[TermGradient]:
+        """Derivatives by the model's factors, from those by the solver's."""
+        likelihood = self.likelihood
         gammas = [TermGradient(own.log_scale, {}) for own in packed]
         for c in likelihood.cov.varying():
             by_slot = packed[c.term].factors[likelihood.layout.slot_of(c.axes)]

@@ -36,13 +36,20 @@ def condition(estimate: Estimate, terms: list[Term], data: Data, mean: np.ndarra
         )
     usable = data.observed & ~unknown if unknown.any() else data.observed
     options = estimate.options
-    return Conditional(terms, data.values - mean, usable, options.solver)
+    return Conditional(terms, data.values - mean, usable, options.solver, options.seed)
 
 
 def impute(
-    estimate: Estimate, data: Data, mean: np.ndarray, return_std: bool
+    estimate: Estimate,
+    data: Data,
+    mean: np.ndarray,
+    return_std: bool,
+    among: np.ndarray | bool = True,
 ) -> tuple[np.ndarray, np.ndarray | None]:
-    """Fill in `data`, which have the fit's levels but may be other replicates."""
+    """Fill in `data`, which have the fit's levels but may be other replicates.
+
+    Standard deviations are computed only for the cells `among`.
+    """
     if data.observed.all():
         return data.values.copy(), np.zeros(data.values.shape) if return_std else None
     terms = estimate.cov.terms(estimate.point.theta, whole=True)
@@ -56,7 +63,7 @@ def impute(
     np.copyto(filled, data.values, where=data.observed)
     if not return_std:
         return filled, None
-    wanted = ~(data.observed | no_variance | np.isnan(mean))
+    wanted = ~(data.observed | no_variance | np.isnan(mean)) & among
     std = np.sqrt(conditional.variance(wanted))
     np.copyto(std, np.nan, where=~wanted)
     np.copyto(std, 0.0, where=data.observed)

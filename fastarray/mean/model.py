@@ -88,3 +88,23 @@ class MeanModel:
         """What log|X'WX| gains when X is the user's columns and not our basis."""
         logs = np.concatenate([np.zeros(0), *(t.log_column_scales() for t in self.linear.terms)])
         return 2.0 * float(logs[self.identification.active].sum())
+
+    def same_contrasts(self, other: "MeanModel", observed: np.ndarray) -> bool:
+        """Whether two linear means define the same restricted likelihood.
+
+        They must span the same space and, since its constant holds log|X'X|, at the same scale.
+        """
+        if self.identification.rank != other.identification.rank:
+            return False
+        probe = other.value(np.random.default_rng(0).standard_normal(other.size)) * observed
+        sums = elementwise.sum_to(self.shape, probe)
+        fitted = self.value(self.linear.least_squares(self.counts, sums, self.active))
+        if np.abs(probe - fitted * observed).max() > 1e-7 * np.abs(probe).max():
+            return False
+        return bool(np.isclose(self._log_gram(), other._log_gram(), rtol=0, atol=1e-6))
+
+    def _log_gram(self) -> float:
+        if self.linear.is_cell_means:
+            return float(np.log(self.linear.squared_lengths(self.counts)[self.active]).sum())
+        gram = self.linear.gram(self.counts)[np.ix_(self.active, self.active)]
+        return self.reml_offset() + np.linalg.slogdet(gram)[1]

@@ -12,11 +12,16 @@ from fastarray.labels import Form
 from fastarray.solvers import whole
 
 
-def find_component(cov: CovarianceModel, axis: Any, term: int) -> Component:
-    """The component of a term that the user names by its axis or axes."""
+def check_term(cov: CovarianceModel, term: int) -> int:
+    """The position of the term that the user asked for."""
     if not (isinstance(term, int | np.integer) and -cov.n_terms <= term < cov.n_terms):
         raise InputError(f"The covariance has {cov.n_terms} term(s), so there is no term {term!r}.")
-    axes, components = cov.grid.axes(axis), cov.of_term(term % cov.n_terms)
+    return term % cov.n_terms
+
+
+def find_component(cov: CovarianceModel, axis: Any, term: int) -> Component:
+    """The component of a term that the user names by its axis or axes."""
+    axes, components = cov.grid.axes(axis), cov.of_term(check_term(cov, term))
     for component in components:
         if component.axes == axes:
             return component

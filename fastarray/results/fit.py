@@ -1,19 +1,31 @@
 """The object that `fit` returns."""
 
 import math
+from collections.abc import Mapping
 from contextlib import AbstractContextManager
+from functools import partial
 from typing import Any
 
 import numpy as np
 
+from fastarray.arrays import whole_number
 from fastarray.compute import threads
+from fastarray.errors import ConvergenceWarning, warn
 from fastarray.estimation.diagnostics import boundaries
 from fastarray.estimation.estimate import Estimate
 from fastarray.inference import imputation
 from fastarray.inference.coefficients import coefficients, dimensions, fitted_mean, mean_elsewhere
+from fastarray.inference.hypothesis import read_hypothesis, run_test
+from fastarray.inference.manova import STATISTICS
+from fastarray.inference.prediction import predict
+from fastarray.inference.uncertainty import Uncertainty
 from fastarray.labels import Form, read_new_data
 from fastarray.mean.base import LinearTerm
-from fastarray.results.covariance import Covariance
+from fastarray.results import tables
+from fastarray.results.covariance import Covariance, find_component
+from fastarray.results.pca import PCA
+from fastarray.results.prediction import Prediction
+from fastarray.results.summary import summarise
 
 
 class Fit:
@@ -46,6 +58,7 @@ class Fit:
 
     def __init__(self, estimate: Estimate, form: Form, warnings: list[str]) -> None:
         self._estimate, self._form, self.warnings = estimate, form, warnings
+        self._kept_uncertainty: Uncertainty | None = None
         outcome = estimate.outcome
         self.loglik, self.loglik_se = outcome.loglik, outcome.loglik_se
         self.converged, self.history = outcome.converged, np.array(outcome.history)
@@ -125,6 +138,213 @@ class Fit:
                 results = imputation.impute(estimate, new.data, own, return_std)
                 shaped = [new.restore(x) for x in results if x is not None]
         return tuple(shaped) if return_std else shaped[0]
+
+    def predict(
+        self,
+        levels: Mapping[Any, Any] | None = None,
+        *,
+        kernels: Mapping[Any, Any] | None = None,
+        mean: Any = None,
+        noise: bool = True,
+        variance: bool = True,
+    ) -> Prediction:
+        """Predict at levels that were not in the data, on any axes with a kernel.
+
+        Parameters
+        ----------
+        levels : dict from axis to labels, optional
+            The levels to report on those axes, old or new; other axes keep all theirs. By
+            default, the levels that the kernels know and the data lack, or, if there are none,
+            those of the data.
+        kernels : dict from axis to matrix, optional
+            A larger kernel with the fitted levels and new ones: labelled, or with the fitted
+            levels first. Give a list where an axis has several distinct kernels.
+        mean : optional
+            Where the mean has covariates that it lacks for the new levels: the fitted mean model
+            with covariates for the reported levels, or the values of their mean.
+        noise : bool
+            If False, predict noise-free values (BLUPs): every λI is left out, and so is every
+            term without a kernel.
+        variance : bool
+            Whether to compute variances and reliabilities, which cost more than the means.
+
+        Returns
+        -------
+        Prediction
+        """
+        with self._threads():
+            grid, values, errors, prior = predict(
+                self._estimate, levels, kernels, mean, noise, variance
+            )
+        wrap = partial(self._form.for_other_levels().like_data, grid=grid)
+        if errors is None:
+            return Prediction(wrap(values), None, None, None)
+        reliability = np.clip(1 - errors / np.where(prior > 0, prior, np.nan), 0.0, 1.0)
+        return Prediction(*map(wrap, (values, errors, np.sqrt(errors), reliability)))
+
+    def test(
+        self,
+        L: Any,
+        term: int = 0,
+        M: Any = None,
+        *,
+        bootstrap: int = 0,
+        seed: int = 0,
+        executor: Any = None,
+    ) -> Any:
+        """Test ``M' B L' = 0`` for a linear term of the mean.
+
+        B is the term's coefficients as an (m, q) matrix, with the covariates of axis 0 as columns
+        and everything else, in C order, as rows; q is 1 for `Cells` and `Additive`. The test
+        uses the REML estimate of the covariance, whichever method was fitted.
+
+        Parameters
+        ----------
+        L : (r, q) array_like
+        term : int
+            The position in `coef`.
+        M : (m, s) array_like, optional
+            By default, the identity.
+        bootstrap : int
+            The number of draws for a parametric bootstrap; none by default.
+        seed : int
+        executor : optional
+            Runs the bootstrap's fits: a `concurrent.futures.Executor` or a Dask client.
+
+        Returns
+        -------
+        DataFrame
+            Rows ``wilks``, ``pillai``, ``hotelling_lawley`` and ``roy``; columns ``statistic``,
+            ``F``, ``df1``, ``df2``, ``p_value`` and, on request, ``p_bootstrap``. Roy's F is an
+            upper bound, so its ``p_value`` is a lower bound.
+        """
+        import pandas as pd
+
+        draws, seed = whole_number(bootstrap, "bootstrap", 0), whole_number(seed, "seed", 0)
+        with self._threads():
+            hypothesis = read_hypothesis(self._estimate, L, term, M)
+            table = run_test(self._estimate, hypothesis, draws, seed, executor)
+        columns = ["statistic", "F", "df1", "df2", "p_value", "p_bootstrap"]
+        return pd.DataFrame(table, list(STATISTICS), columns[: table.shape[1]])
+
+    def _uncertainty(self) -> Uncertainty:
+        if not self.converged:
+            warn(
+                "The fit did not converge, so its standard errors are doubtful.", ConvergenceWarning
+            )
+        if self._kept_uncertainty is None:
+            self._kept_uncertainty = Uncertainty(self._estimate)
+        return self._kept_uncertainty
+
+    def coef_table(self, term: int | None = None, level: float = 0.95) -> Any:
+        """The coefficients of the mean, with standard errors and intervals.
+
+        Parameters
+        ----------
+        term : int, optional
+            The position in `coef`; by default, every linear term.
+        level : float
+            The intervals' coverage. They use Satterthwaite's degrees of freedom.
+
+        Returns
+        -------
+        DataFrame
+            Columns ``estimate``, ``std_error``, ``lower``, ``upper``, ``df``, ``t``,
+            ``p_value``, and a ``note`` that says why a row has no standard error.
+        """
+        linear = [
+            i for i, own in enumerate(self._estimate.mean.terms) if isinstance(own, LinearTerm)
+        ]
+        with self._threads():
+            return tables.coefficient_table(
+                self._uncertainty(), linear if term is None else [term], level
+            )
+
+    def covariance_table(self, level: float = 0.95) -> Any:
+        """The parameters of the covariance as `covariance` reports them, with standard errors.
+
+        Parameters
+        ----------
+        level : float
+            The intervals' coverage. They stay within each parameter's range.
+
+        Returns
+        -------
+        DataFrame
+            Columns ``estimate``, ``std_error``, ``lower``, ``upper``, and a ``note`` that says
+            why a row has no standard error.
+        """
+        with self._threads():
+            return tables.covariance_table(self._uncertainty(), level)
+
+    def correlations(self, axis: Any, term: int = 0, level: float = 0.95) -> Any:
+        """The correlations between the levels of one axis in one term, with standard errors.
+
+        Parameters
+        ----------
+        axis : int, str, or a tuple of them for joined axes
+        term : int
+        level : float
+
+        Returns
+        -------
+        DataFrame
+            A row for each pair of levels, with the columns of `covariance_table`.
+        """
+        component = find_component(self._estimate.cov, axis, term)
+        with self._threads():
+            return tables.correlation_table(self._uncertainty(), component, level)
+
+    def heritability(self, axis: Any = None, level: float = 0.95) -> Any:
+        """The share of variance that an axis's kernels explain, for a level with mean diagonal.
+
+        Parameters
+        ----------
+        axis : int or str, optional
+            By default, the first with a kernel.
+        level : float
+
+        Returns
+        -------
+        DataFrame
+            A row for each cell of the other axes, with the columns of `covariance_table`.
+        """
+        with self._threads():
+            return tables.heritability_table(self._uncertainty(), axis, level)
+
+    def pca(self, n: int, term: int | None = None) -> PCA:
+        """The leading principal components of the covariance of one level of axis 0.
+
+        Parameters
+        ----------
+        n : int
+        term : int, optional
+            One term of a sum, such as the genetic one; by default, the whole covariance.
+
+        Returns
+        -------
+        PCA
+        """
+        with self._threads():
+            return PCA(self._estimate, self._form, n, term)
+
+    def summary(self, standard_errors: bool | None = None) -> str:
+        """The fit as a page of text: the model, its estimates and any warnings.
+
+        Parameters
+        ----------
+        standard_errors : bool, optional
+            Whether to tabulate estimates with their errors. By default, if that is quick.
+
+        Returns
+        -------
+        str
+        """
+        with self._threads():
+            return summarise(self, standard_errors)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return {**vars(self), "_kept_uncertainty": None}
 
     def __repr__(self) -> str:
         state = "converged" if self.converged else "NOT converged"

@@ -23,7 +23,12 @@ class Conditional:
     """
 
     def __init__(
-        self, terms: list[Term], residual: np.ndarray, observed: np.ndarray, solver: str = "auto"
+        self,
+        terms: list[Term],
+        residual: np.ndarray,
+        observed: np.ndarray,
+        solver: str = "auto",
+        seed: int = 0,
     ) -> None:
         self._terms, self._observed = terms, observed
         self._nothing_observed = not observed.any()

@@ -1,0 +1,54 @@
+"""The four multivariate statistics and their F approximations."""
+
+import numpy as np
+
+STATISTICS = ("wilks", "pillai", "hotelling_lawley", "roy")
+
+
+def whiten_matrix(estimates: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+    """Give an (m, r) matrix of estimates independent unit errors, keeping rows and columns apart.
+
+    The nearest Kronecker product is taken out side by side, and what is left by a symmetric
+    root. So the singular values do not depend on how the hypothesis was written.
+    """
+    n_rows, n_columns = estimates.shape
+    blocks, rows = covariance.reshape(n_rows, n_columns, n_rows, n_columns), np.eye(n_rows)
+    for _ in range(50):
+        columns = np.einsum("ij,iajb->ab", np.linalg.inv(rows), blocks) / n_rows
+        rows = np.einsum("ab,iajb->ij", np.linalg.inv(columns), blocks) / n_columns
+    separable = np.kron(*(np.linalg.inv(np.linalg.cholesky(side)) for side in (rows, columns)))
+    values, vectors = np.linalg.eigh(separable @ covariance @ separable.T)
+    whitened = (vectors / np.sqrt(values)) @ vectors.T @ separable @ estimates.ravel()
+    return whitened.reshape(estimates.shape)
+
+
+def manova_table(whitened: np.ndarray, error_df: float) -> np.ndarray:
+    """(4, 5): each statistic, its F, both degrees of freedom and the p-value.
+
+    The approximations are Rao's, Pillai's, McKeon's, and for Roy an upper bound on F.
+    """
+    from scipy.special import fdtrc
+
+    p, q = whitened.shape
+    roots = np.linalg.svd(whitened, compute_uv=False) ** 2 / error_df
+    s, most, n = min(p, q), max(p, q), (error_df - p - 1) / 2
+
+    t = np.sqrt((p**2 * q**2 - 4) / (p**2 + q**2 - 5)) if p**2 + q**2 > 5 else 1.0
+    log_wilks = -np.log1p(roots).sum()
+    wilks_df = (error_df - (p - q + 1) / 2) * t - (p * q - 2) / 2
+    pillai, trace = np.sum(roots / (1 + roots)), roots.sum()
+    if n > 1:
+        b = (p + 2 * n) * (q + 2 * n) / (2 * (2 * n + 1) * (n - 1))
+        trace_df = 4 + (p * q + 2) / (b - 1)
+        trace_odds = trace * 2 * n / (trace_df - 2)
+    else:
+        trace_df, trace_odds = 2 * (s * n + 1), trace / s
+
+    statistic, odds, df1, df2 = np.transpose([
+        (np.exp(log_wilks), np.expm1(-log_wilks / t), p * q, wilks_df),
+        (pillai, pillai / np.sum(1 / (1 + roots)), p * q, s * (2 * n + s + 1)),
+        (trace, trace_odds, p * q, trace_df),
+        (roots[0], roots[0], most, error_df - most + q),
+    ])  # fmt: skip
+    ratio = odds * df2 / df1
+    return np.column_stack([statistic, ratio, df1, df2, fdtrc(df1, df2, ratio)])

@@ -1,0 +1,25 @@
+"""What `Fit.predict` returns."""
+
+from dataclasses import dataclass
+from typing import Any
+
+
+@dataclass(frozen=True)
+class Prediction:
+    """Predictions at some levels. Each array has all the axes of the data, and their labels.
+
+    Attributes
+    ----------
+    mean
+        The conditional means; without noise, the BLUPs with the fitted mean added.
+    variance, std
+        The conditional variances (prediction error variances) and their roots, with the
+        estimates taken as known. None if they were not asked for.
+    reliability
+        One minus the ratio of `variance` to what it would be without any data.
+    """
+
+    mean: Any
+    variance: Any
+    std: Any
+    reliability: Any

@@ -1,0 +1,131 @@
+"""The tables of covariance parameters and of correlations."""
+
+from itertools import product
+from typing import Any
+
+import numpy as np
+
+from fastarray.cov import FactorAnalytic, Unstructured
+from fastarray.cov.model import Component
+from fastarray.inference.uncertainty import Uncertainty
+from fastarray.labels import label_text
+from fastarray.results.covariance import reported_scales
+from fastarray.results.tables.delta import (
+    CORRELATION,
+    EDGE,
+    POSITIVE,
+    REAL,
+    SHARE,
+    Function,
+    Scale,
+    delta_table,
+)
+
+_SCALES = {"lambda": POSITIVE, "specific": POSITIVE, "weights": SHARE, "rho": CORRELATION}
+
+
+def _vanished(uncertainty: Uncertainty, c: Component) -> str:
+    gone = c.term in uncertainty.estimate.cov.vanished_terms(uncertainty.estimate.point.theta)
+    return "undefined, since the variance of its term is zero" if gone else ""
+
+
+def _component_rows(c: Component, theta: np.ndarray) -> list[tuple[list[str], Function, Scale]]:
+    structure, seen = c.structure, c.structure.levels.seen
+    labels = [label_text(x) for x in structure.levels.grid.level_labels(c.axes)]
+    rows: list[tuple[list[str], Function, Scale]] = []
+
+    def named(name: str) -> Function:
+        return lambda point: np.ravel(structure.parameters(point[c.part])[name])
+
+    for name, value in structure.parameters(theta[c.part]).items():
+        by_level, first = name in ("loadings", "specific"), int(name == "rho")
+        each = [
+            labels if by_level and k == 0 else range(first, m + first)
+            for k, m in enumerate(np.shape(value))
+        ]
+        names = [f"{name}[{', '.join(map(str, at))}]" if at else name for at in product(*each)]
+        if name != "step":
+            rows.append((names, named(name), _SCALES.get(name, REAL)))
+    if structure.has_level_variances and not isinstance(structure, FactorAnalytic):
+
+        def variances(point: np.ndarray) -> np.ndarray:
+            return structure.factor(point[c.part]).diagonal() / structure.reference(point[c.part])
+
+        rows.append(([f"variance[{labels[i]}]" for i in seen], variances, POSITIVE))
+    if isinstance(structure, Unstructured) and len(seen) > 1:
+        pairs = np.triu_indices(len(seen), 1)
+
+        def covariances(point: np.ndarray) -> np.ndarray:
+            return structure.factor(point[c.part]).dense()[pairs] / structure.reference(
+                point[c.part]
+            )
+
+        names = [
+            f"covariance[{labels[seen[i]]}, {labels[seen[j]]}]" for i, j in zip(*pairs, strict=True)
+        ]
+        rows.append((names, covariances, REAL))
+    return rows
+
+
+def covariance_table(uncertainty: Uncertainty, level: float) -> Any:
+    """Every reported parameter of the covariance."""
+    import pandas as pd
+
+    cov, theta, frames = uncertainty.estimate.cov, uncertainty.state.point.theta, []
+
+    def index(term: int, axis: str, names: list[str]) -> Any:
+        return pd.MultiIndex.from_product(
+            [[term], [axis], names], names=["term", "axis", "parameter"]
+        )
+
+    for term in range(cov.n_terms):
+        parts = [slice(cov.n_terms), *(c.part for c in cov.of_term(term))]
+
+        def scale(point: np.ndarray, term: int = term) -> np.ndarray:
+            return reported_scales(cov, point)[[term]]
+
+        frames.append(
+            delta_table(uncertainty, scale, parts, POSITIVE, level, index(term, "", ["scale"]))
+        )
+        for c in cov.of_term(term):
+            axis = " × ".join(str(cov.grid.key(k)) for k in c.axes)
+            frames += [
+                delta_table(
+                    uncertainty,
+                    function,
+                    [c.part],
+                    kind,
+                    level,
+                    index(term, axis, names),
+                    _vanished(uncertainty, c),
+                )
+                for names, function, kind in _component_rows(c, theta)
+                if names
+            ]
+    return pd.concat(frames)
+
+
+def correlation_table(uncertainty: Uncertainty, c: Component, level: float) -> Any:
+    """The correlation of each pair of seen levels of one factor."""
+    import pandas as pd
+
+    structure, levels = c.structure, c.structure.levels
+    first, second = np.triu_indices(len(levels.seen), 1)
+
+    def correlations(point: np.ndarray) -> np.ndarray:
+        matrix = structure.factor(point[c.part]).dense()
+        return matrix[first, second] / np.sqrt(matrix[first, first] * matrix[second, second])
+
+    undefined = np.full(len(first), _vanished(uncertainty, c), dtype=object)
+    if structure.has_level_variances:
+        relative = (
+            structure.factor(uncertainty.estimate.point.theta[c.part]).diagonal()
+            / structure.units**2
+        )
+        zero = relative < EDGE / 10 * relative.mean()
+        undefined[zero[first] | zero[second]] = (
+            "undefined, since a variance is on the boundary at zero"
+        )
+    labels = pd.Index(levels.grid.level_labels(c.axes, levels.seen), tupleize_cols=False)
+    index = pd.MultiIndex.from_arrays([labels[first], labels[second]], names=["level_1", "level_2"])
+    return delta_table(uncertainty, correlations, [c.part], CORRELATION, level, index, undefined)
