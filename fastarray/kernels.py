@@ -2,8 +2,9 @@
 
 from __future__ import annotations
 
+import os
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
@@ -18,6 +19,8 @@ __all__ = ["gaussian", "genomic", "linear", "polynomial"]
 _MARKER_CODINGS = ((0, 1), (0, 2), (-1, 1))
 # Below this share of the squared norms, a distance from inner products has lost four digits.
 _CANCELLATION = 1e-4
+# 64 MB of calls: enough for the matrix product to outweigh adding it to the total.
+_CHUNK_CALLS = 8_000_000
 
 
 def linear(x: Any) -> Any:
@@ -118,22 +121,52 @@ def genomic(markers: Any) -> Any:
     DataWarning
         Once, if constant markers were dropped or missing calls filled with the marker's mean.
     """
+    if isinstance(markers, str | os.PathLike):
+        raise InputError("markers must be an array. For a file, use fastarray.io.genomic_kernel.")
     features = _as_features(markers, "markers", allow_missing=True)
-    lowest, highest = np.fmin.reduce(features.values), np.fmax.reduce(features.values)
-    varies = highest > lowest
-    if not varies.any():
-        raise InputError("No marker varies between lines, so they say nothing about relationship.")
-    low, high = _marker_coding(features, np.nanmin(lowest), np.nanmax(highest))
+    n_lines, n_markers = features.values.shape
+    names = range(n_markers) if features.columns is None else features.columns.tolist()
+    width = chunk_width(n_lines)
+    parts = (slice(start, start + width) for start in range(0, n_markers, width))
+    return genomic_from_chunks(features.rows, ((names[at], features.values[:, at]) for at in parts))
 
-    dosages = features.values[:, varies]
-    dosages -= low
-    dosages *= 2 / (high - low)
-    missing = np.isnan(dosages)
-    frequencies = np.nanmean(dosages, axis=0) / 2
-    dosages -= 2 * frequencies
-    dosages[missing] = 0.0
-    _report_adjustments(features, varies, missing)
-    return features.finish(dosages @ dosages.T / (2 * frequencies @ (1 - frequencies)))
+
+def chunk_width(n_lines: int) -> int:
+    """How many markers to give `genomic_from_chunks` at a time."""
+    return max(_CHUNK_CALLS // n_lines, 1)
+
+
+def genomic_from_chunks(lines: Any, chunks: Iterable[tuple[Sequence[Any], np.ndarray]]) -> Any:
+    """`genomic` for chunks of marker names and calls (n_lines, n_names), labelled by `lines`."""
+    # The coding is known only at the end, but it changes just the divisor.
+    products: Any = 0.0
+    missing_by_line: Any = 0
+    means, n_markers, lowest, highest, example = [], 0, np.inf, -np.inf, ""
+    for names, calls in chunks:
+        features = _Features(calls, lines, names)
+        lows, highs = np.fmin.reduce(calls), np.fmax.reduce(calls)
+        lowest = np.fmin.reduce(lows, initial=lowest)
+        highest = np.fmax.reduce(highs, initial=highest)
+        if not example and (lowest < 0 or highest > 2):
+            example = features.first_cell((calls < 0) | (calls > 2))
+        low, high = _marker_coding(lowest, highest, example)
+
+        centred = calls[:, highs > lows]
+        missing = np.isnan(centred)
+        centred[missing] = 0.0
+        means.append(centred.sum(axis=0) / (len(calls) - missing.sum(axis=0)))
+        centred -= means[-1]
+        centred[missing] = 0.0
+        products += centred @ centred.T
+        missing_by_line += missing.sum(axis=1)
+        n_markers += len(names)
+
+    mean = np.concatenate(means)
+    if not mean.size:
+        raise InputError("No marker varies between lines, so they say nothing about relationship.")
+    _report_adjustments(features.row_names(), n_markers, mean.size, missing_by_line)
+    products *= 2 / ((mean - low) @ (high - mean))
+    return features.finish(products)
 
 
 @dataclass(frozen=True)
@@ -149,7 +182,7 @@ class _Features:
 
     def first_cell(self, where: np.ndarray) -> str:
         row, column = (int(i) for i in np.unravel_index(where.argmax(), where.shape))
-        name = column if self.columns is None else self.columns.tolist()[column]
+        name = column if self.columns is None else list(self.columns)[column]
         return f"{self.values[row, column]:g} in row {self.row_names()[row]!r}, column {name!r}"
 
     def finish(self, kernel: np.ndarray) -> Any:
@@ -159,7 +192,7 @@ class _Features:
             return kernel
         import pandas as pd
 
-        return pd.DataFrame(kernel, index=self.rows, columns=self.rows)
+        return pd.DataFrame(kernel, index=self.rows, columns=self.rows, copy=False)
 
 
 def _as_features(x: Any, name: str, allow_missing: bool = False) -> _Features:
@@ -223,11 +256,10 @@ def _squared_distances(x: np.ndarray) -> np.ndarray:
     return distances
 
 
-def _marker_coding(features: _Features, lowest: float, highest: float) -> tuple[int, int]:
+def _marker_coding(lowest: float, highest: float, example: str) -> tuple[int, int]:
     for low, high in _MARKER_CODINGS:
         if low <= lowest and highest <= high:
             return low, high
-    example = features.first_cell((features.values < 0) | (features.values > 2))
     raise InputError(
         f"Markers must be coded 0/1/2, -1/0/1 or 0/1, but they run from {lowest:g} to "
         f"{highest:g}, with {example}. Write missing calls as NA (NaN), and rescale other "
@@ -235,18 +267,19 @@ def _marker_coding(features: _Features, lowest: float, highest: float) -> tuple[
     )
 
 
-def _report_adjustments(features: _Features, varies: np.ndarray, missing: np.ndarray) -> None:
+def _report_adjustments(
+    lines: Sequence[object], n_markers: int, n_kept: int, missing_by_line: np.ndarray
+) -> None:
     changes = []
-    if not varies.all():
-        changes.append(f"dropped {(~varies).sum():,} of {varies.size:,} as constant")
-    if missing.any():
+    if n_kept < n_markers:
+        changes.append(f"dropped {n_markers - n_kept:,} of {n_markers:,} as constant")
+    if n_missing := missing_by_line.sum():
+        n_calls = n_kept * len(lines)
         changes.append(
-            f"filled {missing.sum():,} of {missing.size:,} calls ({missing.mean():.1%}), "
+            f"filled {n_missing:,} of {n_calls:,} calls ({n_missing / n_calls:.1%}), "
             "which were missing, with the marker's mean"
         )
-    if (uncalled := np.flatnonzero(missing.all(axis=1))).size:
-        names = features.row_names()
-        lines = [names[row] for row in uncalled.tolist()]
-        changes.append(f"these lines have no calls at all: {list_some(lines)}")
+    if uncalled := [lines[row] for row in np.flatnonzero(missing_by_line == n_kept).tolist()]:
+        changes.append(f"these lines have no calls at all: {list_some(uncalled)}")
     if changes:
         warn(f"Markers: {'; '.join(changes)}.")

@@ -53,6 +53,14 @@ def test_genomic_is_van_raden_in_every_coding(dosages):
         assert_allclose(kernels.genomic(coded), van_raden(dosages), atol=1e-12)
 
 
+def test_genomic_finds_the_coding_across_chunks(dosages, monkeypatch):
+    monkeypatch.setattr(kernels, "_CHUNK_CALLS", 1)
+    dosages[:, 0] = np.arange(12) % 2
+    markers = np.column_stack([np.full(12, np.nan), dosages])
+    with pytest.warns(DataWarning, match="dropped 1 of 31"):
+        assert_allclose(kernels.genomic(markers), van_raden(dosages), atol=1e-12)
+
+
 def test_genomic_drops_and_fills_with_one_warning(dosages):
     markers = np.column_stack([dosages, np.full(12, 1.0), np.full(12, np.nan)])
     markers[0, 0] = np.nan
@@ -112,6 +120,7 @@ def test_bad_features_are_refused(kernel, x, message):
         (kernels.gaussian, ([1], 0), "bandwidth"),
         (kernels.genomic, ([[0, 2], [-9, 1]],), "-9 in row 1, column 0"),
         (kernels.genomic, ([[0, 2], [-1, 1]],), "from -1 to 2"),
+        (kernels.genomic, ("markers.csv",), "genomic_kernel"),
         (kernels.genomic, ([[0, 2], [0, 2]],), "No marker varies"),
     ],
 )
