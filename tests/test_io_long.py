@@ -75,8 +75,24 @@ def test_bad_arguments_are_refused(frame, axes, aggregate, message):
 def test_a_plot_id_as_an_axis_is_refused():
     plots = np.arange(5000)
     frame = pd.DataFrame({"line": plots % 500, "plot": plots, "env": plots // 500, "value": 1.0})
-    with pytest.raises(InputError, match=r"limit for 5,000 records is 5,000,000\. Axis 'plot'"):
+    with pytest.raises(InputError, match=r"limit for 5,000 records is 1,000,000\. Axis 'plot'"):
         from_long(frame, ["line", "plot", "env"])
+
+
+def test_an_almost_empty_array_is_refused():
+    plots = np.arange(5000)
+    frame = pd.DataFrame({"line": plots // 2, "plot": plots % 2500, "value": 1.0})
+    with pytest.raises(InputError, match="limit for 5,000 records is 5,000,000"):
+        from_long(frame, ["line", "plot"])
+
+
+def test_points_that_may_mark_thousands_are_pointed_out(read):
+    with pytest.warns(DataWarning, match=r"'11\.903' was read as a decimal"):
+        assert_array_equal(read("line;env;value\na;x;11.903\nb;x;950\n"), [[11.903], [950]])
+
+
+def test_a_no_break_space_is_a_space(read):
+    assert read("line,env,value\na 1,x,1\na\xa01,y,2\n").line.item() == "a 1"
 
 
 def test_labels_stay_as_typed(read):

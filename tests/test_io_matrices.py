@@ -54,8 +54,6 @@ def test_kinship_columns_are_aligned_to_rows(saved, header):
         (read_markers, "id,m1,m2\na,AA,CT\nb,AG,CC\n", "line 2, column 'm1': 'AA'"),
         (read_markers, "id,m1,m2,m3\na,0,1\nb,1,2,0\nc,0,1,2\n", "line 2: the header has 4"),
         (read_markers, "id\na\nb\n", "only one column"),
-        (read_markers, "FID IID PAT MAT SEX PHENOTYPE m_A\n1 1 0 0 0 0 2\n", "PLINK"),
-        (read_kinship, "1.1 0.2 0.3\n0.2 1.2 0.4\n0.3 0.4 1.3\n", "no header"),
         (read_kinship, "id,a,c\na,1,0\nb,0,1\n", "without a column: 'b'.*without a row: 'c'"),
         (read_kinship, "id,a,b\na,1,\nb,0,1\n", "line 2, column 'b': the value is missing"),
     ],

@@ -1,6 +1,8 @@
 """The three readers accept the same spellings of a file."""
 
+import bz2
 import gzip
+import lzma
 import re
 import subprocess
 import sys
@@ -9,7 +11,7 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from fastarray import DataWarning, InputError
-from fastarray.io import delimited, read_kinship, read_markers, read_table
+from fastarray.io import read_kinship, read_markers, read_table
 
 LABELS = ["Köln", "007", "NA"]
 VALUES = [[1.5, -0.25, 0.125], [-0.25, 2.0, 0.0], [0.125, 0.0, 1234.5]]
@@ -35,6 +37,8 @@ SPELLINGS = {
     "utf-16 without a mark": lambda text: text.encode("utf-16-le"),
     "utf-32": lambda text: text.encode("utf-32"),
     "gzip": lambda text: gzip.compress(text.encode()),
+    "bzip2": lambda text: bz2.compress(text.encode()),
+    "xz": lambda text: lzma.compress(text.encode()),
     "decomposed accent": lambda text: text.replace("ö", "o\u0308", 1),
     "windows line ends": lambda text: text.replace("\n", "\r\n"),
     "mac line ends": lambda text: text.replace("\n", "\r"),
@@ -82,7 +86,7 @@ def test_a_legacy_encoding_is_read_with_a_warning(read_changed):
 
 
 def test_blocks_join_up(read_changed, monkeypatch):
-    monkeypatch.setattr(delimited, "_BLOCK_CELLS", 1)
+    monkeypatch.setattr("fastarray.io.table._BLOCK_CELLS", 1)
     assert_array_equal(read_changed(SPELLINGS["decimal commas"]), VALUES)
 
 
@@ -113,7 +117,7 @@ def test_a_bad_cell_is_reported_with_its_line(read_changed, cell, message):
         (lambda text: text.replace(",1234.5", ""), "this row has"),
         (lambda text: text.replace("\n007", "\n"), "label is missing"),
         (lambda text: gzip.compress(text.encode())[:-9], "incomplete gzip"),
-        (lambda text: b"PK\x03\x04rest", "Excel workbook"),
+        (lambda text: b"PK\x03\x04rest", "Excel workbook|'excel' extra"),
         (lambda text: bytes(range(256)), "binary"),
     ],
 )

@@ -3,11 +3,12 @@
 import math
 import re
 import unicodedata
-from collections.abc import Callable
+from collections import defaultdict
+from collections.abc import Callable, Iterable
 
 import numpy as np
 
-from fastarray.errors import InputError, warn
+from fastarray.errors import InputError, list_some, warn
 
 _MISSING = frozenset(
     ["", ".", "-", "--", "–", "—", "?", "*", "na", "n/a", "n.a.", "#n/a", "<na>", "nan", "-nan"]
@@ -20,6 +21,7 @@ _GROUPED = re.compile(
     r"((?!(?P=separator))[.,]\d+)?"
 )
 _THOUSANDS_OR_DECIMALS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
+_POINT_OR_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}\.\d{3}")
 _FORMULA = re.compile(r"'*\s*[=+\-@]|'*[\t\r]")
 
 
@@ -30,14 +32,26 @@ def escape_formula(label: str) -> str:
 
 
 def clean_label(text: str) -> str:
-    """Trim a label, compose its accents and undo `escape_formula`."""
-    label = unicodedata.normalize("NFC", text.strip())
+    """Trim a label, compose its accents, make its spaces plain and undo `escape_formula`."""
+    label = unicodedata.normalize("NFC", text.strip().replace("\xa0", " "))
     return label[1:] if label.startswith("'") and escape_formula(label[1:]) == label else label
 
 
 def fold_name(name: str) -> str:
     """Reduce a name to what remains when letter case, width and spacing are ignored."""
     return re.sub(r"[\s_]+", "", unicodedata.normalize("NFKC", name).casefold()).strip(".#")
+
+
+def warn_of_similar_labels(source: object, owner: str, levels: Iterable[str]) -> None:
+    """Point out distinct labels that are probably one level, typed in two ways."""
+    spellings = defaultdict(list)
+    for level in levels:
+        spellings[fold_name(level)].append(repr(level))
+    if similar := [" and ".join(group) for group in spellings.values() if len(group) > 1]:
+        warn(
+            f"{source}: labels of {owner} that differ only in letter case, spacing or the "
+            f"like were kept apart: {list_some(similar)}. If they are one level, spell them alike."
+        )
 
 
 def is_value(text: str) -> bool:
@@ -63,8 +77,12 @@ def _plain_number(text: str) -> str | None:
 class NumberParser:
     """Parses the numbers of one file, block by block, and checks that they share a notation."""
 
-    def __init__(self, expect_decimal_comma: bool) -> None:
-        self._expect_decimal_comma = expect_decimal_comma
+    def __init__(self, separator: str | None, missing_code: float | None = None) -> None:
+        self._expect_decimal_comma = separator == ";"
+        self._points_may_be_thousands = self._expect_decimal_comma
+        # A sheet's typed numbers arrive with points, whatever the mark in its cells of text.
+        self._allow_both_marks = separator is None
+        self._missing_code = missing_code
         # Where each notation was first seen, as the start of a message.
         self._seen: dict[str, str] = {}
 
@@ -83,8 +101,14 @@ class NumberParser:
         ordinary = np.isfinite(numbers)
         for code in np.flatnonzero(~ordinary).tolist():
             numbers[code] = self._parse_unusual(distinct[code], code, describe)
-        for code in np.flatnonzero(ordinary & (numbers != np.rint(numbers)))[:1]:
+        fractions = np.flatnonzero(ordinary & (numbers != np.rint(numbers)))
+        for code in fractions[:1]:
             self._note("point", code, describe)
+        self._points_may_be_thousands = self._points_may_be_thousands and all(
+            _POINT_OR_THOUSANDS.fullmatch(distinct[code].strip()) for code in fractions
+        )
+        if self._missing_code is not None:
+            numbers[numbers == self._missing_code] = np.nan
         for code in np.flatnonzero(np.isin(numbers, _MISSING_CODES))[:1]:
             self._note("missing code", code, describe)
         return numbers[codes].reshape(texts.shape)
@@ -92,7 +116,7 @@ class NumberParser:
     def finish(self) -> None:
         """Refuse a file whose decimal mark is in doubt."""
         seen = self._seen
-        if "point" in seen and "comma" in seen:
+        if "point" in seen and "comma" in seen and not self._allow_both_marks:
             raise InputError(
                 f"{seen['comma']} has a decimal comma, but {seen['point']} has a point. "
                 "Use one decimal mark, and no thousands separators."
@@ -103,6 +127,8 @@ class NumberParser:
                 f"{seen['either']} may have a decimal comma or a thousands separator. "
                 "Save the file with decimal points and no thousands separators."
             )
+        if "point" in seen and self._points_may_be_thousands:
+            warn(f"{seen['point']} was read as a decimal. If points mark thousands, remove them.")
         if "missing code" in seen:
             warn(f"{seen['missing code']} was read as a number. If it means missing, write NA.")
 

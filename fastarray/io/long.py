@@ -3,17 +3,12 @@
 from __future__ import annotations
 
 import math
-from collections import defaultdict
 from collections.abc import Hashable, Sequence
-from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from fastarray.errors import InputError, list_some, warn
-from fastarray.io.cells import fold_name
-from fastarray.io.decoding import FilePath
-from fastarray.io.delimited import Rows, Table, open_table
+from fastarray.errors import InputError, list_some
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -22,6 +17,7 @@ if TYPE_CHECKING:
 _MAX_CELLS = 500_000_000
 _MAX_CELLS_PER_RECORD = 1_000
 _ALWAYS_ALLOWED_CELLS = 1_000_000
+_LONG_LAYOUT = "A long table has a header, a column for each axis and one column of values."
 
 
 def from_long(
@@ -54,7 +50,8 @@ def from_long(
     ------
     InputError
         For a missing label, a value that is no finite number, or an array of more than 500
-        million cells, or of more than a million with over 1,000 cells for each record.
+        million cells, or of more than a million with over 1,000 cells for each record or
+        with a different level of one axis in every row.
 
     Examples
     --------
@@ -66,7 +63,7 @@ def from_long(
     """
     import pandas as pd
 
-    axes = _check_arguments(axes, value, aggregate)
+    axes = check_arguments(axes, value, aggregate)
     if not isinstance(frame, pd.DataFrame):
         raise InputError(
             f"from_long takes a pandas DataFrame, not a {type(frame).__name__}. "
@@ -82,57 +79,11 @@ def from_long(
                 f"The label of axis {axis!r} is missing in rows {list_some(frame.index[missing])}. "
                 "Fill it in, or remove those rows."
             )
-    return _to_array(labels, values, value, aggregate, "rows", frame.index)
+    return to_array(labels, values, value, aggregate, "rows", frame.index)
 
 
-def read_table(
-    path: FilePath,
-    axes: Sequence[str],
-    value: str = "value",
-    *,
-    aggregate: str | None = None,
-) -> xr.DataArray:
-    """Read a long table of delimited text as a labelled array.
-
-    Parameters
-    ----------
-    path : str or path-like
-        A text file, perhaps gzipped, with a header and a row for each record. The separator,
-        encoding and decimal mark are detected.
-    axes : sequence of str
-        The columns that become the axes, in this order. Letter case and spacing need not match.
-    value : str, default "value"
-        The column of values.
-    aggregate : {None, "mean"}
-        Several records for one cell are an error, unless "mean" asks for the average of those
-        that are not missing.
-
-    Returns
-    -------
-    DataArray of shape (n_levels_0, n_levels_1, ...)
-        Labels are text, in order of first appearance. Cells without a value are NaN.
-
-    Raises
-    ------
-    InputError
-        For a file that cannot be read, naming the line and column; and as `from_long` does.
-    """
-    axes = _check_arguments(axes, value, aggregate)
-    table = open_table(path, partial(_find_header, {fold_name(str(n)) for n in [*axes, value]}))
-    _refuse_split_decimals(table)
-    columns = table.read(
-        [_file_column(table, str(axis)) for axis in axes], [_file_column(table, str(value))]
-    )
-    labels = dict(zip(axes, columns.labels.T, strict=True))
-    array = _to_array(
-        labels, columns.numbers[:, 0], value, aggregate, "lines", columns.line_numbers
-    )
-    for axis in axes:
-        _warn_of_similar_labels(path, axis, array[axis].values)
-    return array
-
-
-def _check_arguments(axes: Sequence[str], value: str, aggregate: str | None) -> list[str]:
+def check_arguments(axes: Sequence[str], value: str, aggregate: str | None) -> list[str]:
+    """Check what the readers of long tables share, and return the axes as a list."""
     axes = [axes] if isinstance(axes, str) else list(axes)
     if not axes:
         raise InputError("Name at least one column as an axis.")
@@ -145,11 +96,12 @@ def _check_arguments(axes: Sequence[str], value: str, aggregate: str | None) -> 
     return axes
 
 
-def _no_such_column(source: object, name: str, present: Sequence[Hashable]) -> InputError:
-    return InputError(
-        f"{source} has no column {name!r}. Its columns are {list_some(map(repr, present), most=40)}"
-        ". A long table has a header, a column for each axis and one column of values."
-    )
+def no_such_column(
+    source: object, name: str, present: Sequence[Hashable], advice: str = _LONG_LAYOUT
+) -> InputError:
+    """The error for a column that is not there."""
+    columns = list_some((repr(found) for found in present if found != ""), most=40)
+    return InputError(f"{source} has no column {name!r}. Its columns are {columns}. {advice}")
 
 
 def _frame_column(frame: pd.DataFrame, name: str) -> pd.Series:
@@ -161,7 +113,7 @@ def _frame_column(frame: pd.DataFrame, name: str) -> pd.Series:
         return frame[name]
     if name in frame.index.names:
         return pd.Series(frame.index.get_level_values(name), index=frame.index)
-    raise _no_such_column("The data frame", name, list(frame.columns))
+    raise no_such_column("The data frame", name, list(frame.columns))
 
 
 def _frame_numbers(column: pd.Series) -> np.ndarray:
@@ -179,61 +131,19 @@ def _frame_numbers(column: pd.Series) -> np.ndarray:
     return values
 
 
-def _find_header(wanted: set[str], rows: Rows) -> tuple[int, float]:
-    """The header is the row with most of the wanted names, or else the first of the widest."""
-    found = [len(wanted.intersection(map(fold_name, row))) for row in rows]
-    if max(found):
-        return found.index(max(found)), max(found) / len(wanted)
-    filled = [sum(map(bool, row)) for row in rows]
-    # Any separator that splits the rows is a better guess than one that does not.
-    return filled.index(max(filled)), 0.0 if max(filled) > 1 else -1.0
-
-
-def _refuse_split_decimals(table: Table) -> None:
-    """Unquoted decimal commas lengthen every row, just as R's row names do."""
-    if not (table.header_was_short and table.separator == ","):
-        return
-    if all(row[-2].lstrip("-").isdigit() and row[-1].isdigit() for row in table.sample):
-        raise InputError(
-            f"{table.path}: rows such as {','.join(table.sample[0])!r} have one cell more than the "
-            "header. If the last comma is a decimal mark, use points; if the first cell is a row "
-            "name, give its column a header."
-        )
-
-
-def _file_column(table: Table, name: str) -> int:
-    alike = [i for i, found in enumerate(table.header) if fold_name(found) == fold_name(name)]
-    matches = [i for i in alike if table.header[i] == name] or alike
-    if not matches:
-        raise _no_such_column(table.path, name, [found for found in table.header if found])
-    if len(matches) > 1:
-        raise InputError(
-            f"{table.path}: columns {list_some(i + 1 for i in matches)} are all called {name!r}. "
-            "Rename all but one."
-        )
-    return matches[0]
-
-
-def _warn_of_similar_labels(path: FilePath, axis: str, levels: np.ndarray) -> None:
-    spellings = defaultdict(list)
-    for level in levels:
-        spellings[fold_name(level)].append(repr(level))
-    if similar := [" and ".join(group) for group in spellings.values() if len(group) > 1]:
-        warn(
-            f"{path}: labels of axis {axis!r} that differ only in letter case, spacing or the "
-            f"like were kept apart: {list_some(similar)}. If they are one level, spell them alike."
-        )
-
-
-def _to_array(
+def to_array(
     labels: dict[str, Any],
     values: np.ndarray,
     name: str,
     aggregate: str | None,
     unit: str,
     places: Any,
+    traits: dict[str, list[str]] | None = None,
 ) -> xr.DataArray:
-    """Scatter records to cells. `places` gives each record's row or line, as `unit` says."""
+    """Scatter records to cells. `places` gives each record's row or line, as `unit` says.
+
+    If `values` has a column for each trait, `traits` maps the last axis to their names.
+    """
     import pandas as pd
     import xarray as xr
 
@@ -242,8 +152,10 @@ def _to_array(
         codes[axis], distinct = pd.factorize(column)
         levels[axis] = np.asarray(distinct)
     sizes = {axis: len(distinct) for axis, distinct in levels.items()}
-    _check_size(sizes, len(values))
     shape = tuple(sizes.values())
+    for axis, names in (traits or {}).items():
+        levels[axis], sizes[axis] = np.array(names, dtype=object), len(names)
+    _check_size(sizes, values.size, len(values))
     cells = np.ravel_multi_index(tuple(codes.values()), shape)
 
     repeats = pd.Index(cells).duplicated()
@@ -260,16 +172,18 @@ def _to_array(
             'tells them apart, or average them with aggregate="mean" (--aggregate mean).'
         )
     if repeats.any():
-        means = pd.Series(values).groupby(cells).mean()
+        means = pd.DataFrame(values).groupby(cells).mean()
         cells, values = means.index.to_numpy(), means.to_numpy()
-    array = np.full(shape, np.nan)
-    array.flat[cells] = values
+    array = np.full(tuple(sizes.values()), np.nan)
+    array.reshape(math.prod(shape), -1)[cells] = values.reshape(len(cells), -1)
     return xr.DataArray(array, coords=levels, dims=list(levels), name=name)
 
 
-def _check_size(sizes: dict[str, int], n_records: int) -> None:
+def _check_size(sizes: dict[str, int], n_records: int, n_rows: int) -> None:
     n_cells = math.prod(sizes.values())
-    limit = min(_MAX_CELLS, max(_ALWAYS_ALLOWED_CELLS, _MAX_CELLS_PER_RECORD * n_records))
+    # An axis with a level for every row cannot be crossed with another.
+    per_record = 1 if n_rows in sizes.values() else _MAX_CELLS_PER_RECORD
+    limit = min(_MAX_CELLS, max(_ALWAYS_ALLOWED_CELLS, per_record * n_records))
     if n_cells > limit:
         longest = max(sizes, key=sizes.__getitem__)
         shape = " × ".join(f"{size:,} {axis}" for axis, size in sizes.items())
