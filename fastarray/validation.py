@@ -10,7 +10,14 @@ from fastarray.api import checked_options
 from fastarray.arrays import row_labels, upper_probability, whole_number
 from fastarray.compute import threads
 from fastarray.cov.model import resolve
-from fastarray.errors import ConvergenceWarning, InputError, Notice, collect_warnings, warn
+from fastarray.errors import (
+    ConvergenceWarning,
+    InputError,
+    Notice,
+    collect_warnings,
+    list_some,
+    warn,
+)
 from fastarray.estimation.estimate import Data, Options, estimate
 from fastarray.grid import Axes, Grid, match_labels, spread_levels
 from fastarray.inference.coefficients import fitted_mean
@@ -18,6 +25,7 @@ from fastarray.inference.imputation import impute
 from fastarray.labels import level_index, read_data, read_new_data
 
 _MOST_WARNINGS = 3
+_OPTIONS = ("method", "solver", "tol", "max_iter", "threads", "progress")
 
 
 @dataclass(frozen=True)
@@ -31,7 +39,8 @@ class CrossValidation:
     observed, predicted, std
         Shaped and labelled like the data. The last two are NaN where a cell was never hidden.
     fold
-        Likewise: the fold that hid each cell, or −1.
+        Likewise: the fold that hid each cell, or −1. Given folds are numbered from 0, in sorted
+        order.
     converged : (folds,) bool ndarray
     """
 
@@ -56,40 +65,63 @@ def _random_folds(data: Data, count: int, axis: int | None, seed: int) -> np.nda
     return fold
 
 
+def _fold_numbers(folds: Any) -> np.ndarray:
+    """Number the folds from 0 in sorted order, with −1 for what is never hidden."""
+    import pandas as pd
+
+    values = np.asarray(folds)
+    names = pd.Series(values.ravel()).convert_dtypes()
+    hidden = ~np.ma.getmaskarray(folds).ravel() if np.ma.isMA(folds) else names.notna()
+    if pd.api.types.is_bool_dtype(names):
+        hidden = hidden & names.fillna(False)
+    elif pd.api.types.is_numeric_dtype(names):
+        hidden = hidden & (names.fillna(-1) >= 0)
+    return pd.factorize(names.where(hidden), sort=True)[0].reshape(values.shape)
+
+
+def _folds_of_levels(folds: Any, grid: Grid, axis: int | None) -> np.ndarray:
+    codes, labels = _fold_numbers(folds), row_labels(folds)
+    if axis is None:
+        name = folds.index.name if hasattr(folds, "iloc") else getattr(folds, "dims", [None])[0]
+        axis = grid.names.index(name) if name is not None and name in grid.names else 0
+    if labels is not None and grid.labels[axis] not in (None, labels):
+        if len(set(labels)) < len(labels):
+            raise InputError(f"folds repeats levels of {grid.describe((axis,))}. Keep one each.")
+        found = match_labels(grid.level_labels((axis,)), labels)
+        codes = np.where(found >= 0, codes[found], -1)
+    if len(codes) != grid.shape[axis]:
+        raise InputError(
+            f"folds has {len(codes)} entries, but {grid.describe((axis,))} has "
+            f"{grid.shape[axis]} levels. Give one for each, or name another axis with axis=."
+        )
+    return spread_levels(codes, (axis,), grid.shape)
+
+
 def _given_folds(folds: Any, grid: Grid, axis: int | None) -> np.ndarray:
     import pandas as pd
 
     if hasattr(folds, "columns") and folds.shape[1] == 1 and grid.shape[1:] != (1,):
         folds = folds.iloc[:, 0]
-    values = np.asarray(folds)
-    if values.dtype == bool:
-        codes = np.where(values, 0, -1)
-    else:
-        names = pd.Series(values.ravel())
-        if pd.api.types.is_numeric_dtype(names):
-            names = names.where(names >= 0)
-        codes = pd.factorize(names, sort=True)[0].reshape(values.shape)
-    if values.ndim == 1 and (axis is not None or grid.ndim > 1):
-        axis, labels = axis or 0, row_labels(folds)
-        if labels is not None and grid.labels[axis] is not None:
-            found = match_labels(grid.level_labels((axis,)), labels)
-            codes = np.where(found >= 0, codes[found], -1)
-        if codes.shape == (grid.shape[axis],):
-            return spread_levels(codes, (axis,), grid.shape)
-    elif hasattr(folds, "dims") or hasattr(folds, "columns"):
-        alike = (
-            folds.copy(data=codes)
-            if hasattr(folds, "dims")
-            else pd.DataFrame(codes, folds.index, folds.columns)
+    if np.ndim(folds) == 1:
+        return _folds_of_levels(folds, grid, axis)
+    if axis is not None:
+        raise InputError(
+            f"With axis=, folds must be a number or a fold for each level of "
+            f"{grid.describe((axis,))}. Leave axis out to give a fold for each cell."
         )
+    codes = _fold_numbers(folds)
+    if hasattr(folds, "columns"):
+        alike = pd.DataFrame(codes, folds.index, folds.columns)
+    else:
+        alike = folds.copy(data=codes) if hasattr(folds, "dims") else codes
+    try:
         aligned = read_new_data(alike, grid, new_replicates=False).data
-        return np.where(aligned.observed, aligned.values, -1).astype(int)
-    elif codes.shape == grid.shape:
-        return codes
-    raise InputError(
-        f"folds has shape {values.shape}. It must be a number, a fold for each cell of y "
-        f"{grid.shape}, or a fold for each level of one axis."
-    )
+    except InputError:
+        raise InputError(
+            f"folds, of shape {codes.shape}, does not match y. It must be a number, a fold for "
+            f"each level of one axis, or a fold for each cell {grid.shape} with any labels of y."
+        ) from None
+    return np.where(aligned.observed, aligned.values, -1).astype(int)
 
 
 def _run_fold(
@@ -124,8 +156,15 @@ def _scores(
     def average(values: np.ndarray) -> np.ndarray:
         return np.bincount(group, values, size) / counts
 
+    def centred(values: np.ndarray) -> np.ndarray:
+        # Taking out one of its own values first makes a constant group exactly zero.
+        sample = np.zeros(size)
+        sample[group] = values
+        shifted = values - sample[group]
+        return shifted - average(shifted)[group]
+
     with np.errstate(invalid="ignore", divide="ignore"):
-        x, y = (values - average(values)[group] for values in (truth, predicted))
+        x, y = centred(truth), centred(predicted)
         covered = np.abs(truth - predicted) <= ndtri(tail) * std
         columns = {
             "n": counts,
@@ -160,8 +199,9 @@ def cross_validate(
         As in `fit`.
     folds : int or array_like
         A number of random folds; or the fold of each cell, shaped like `y`; or the fold of each
-        level of `axis` (by default 0), which a Series gives by label. Negative, missing and
-        False entries are never hidden, so a boolean mask is a single split.
+        level of `axis`, which a Series gives by label (the axis is by default the one that its
+        index names, or else 0). Negative, missing and False entries are never hidden, so a
+        boolean mask is a single split.
     axis : int or str, optional
         Hide whole levels of this axis (a breeder's CV1), not single cells (CV2).
     by : list of axes, optional
@@ -180,6 +220,11 @@ def cross_validate(
     -------
     CrossValidation
     """
+    if unknown := sorted(set(options) - set(_OPTIONS)):
+        raise InputError(
+            f"cross_validate has no option {list_some(unknown)}. Of those of fit, it takes "
+            f"{list_some(_OPTIONS)}."
+        )
     settings = replace(checked_options(seed=seed, **options), progress=False)
     tail = upper_probability(level)
     with threads.limit(settings.threads):

@@ -2,7 +2,7 @@
 
 import heapq
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import reduce
 
@@ -89,6 +89,27 @@ def principal_components(
     return Components(variances, total, loadings, shape)
 
 
+def _lanczos(
+    multiply: Callable[[np.ndarray], np.ndarray], size: int, count: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Eigenpairs that include the `count` leading ones, from products with (k, size) rows."""
+    from scipy.sparse.linalg import LinearOperator, eigsh
+
+    rng, values, vectors = np.random.default_rng(0), np.zeros(0), np.zeros((size, 0))
+
+    def deflated(x: np.ndarray) -> np.ndarray:
+        return multiply(x.reshape(1, -1))[0] - vectors @ (values * (x.ravel() @ vectors))
+
+    operator = LinearOperator((size, size), deflated, dtype=float)
+    # One run can miss copies of a repeated eigenvalue, so search again in what is left.
+    while True:
+        wanted = 1 if len(values) else count
+        more, directions = eigsh(operator, wanted, which="LA", v0=rng.standard_normal(size))
+        if len(values) and more[0] <= np.sort(values)[-count] + 1e-12 * values.max():
+            return values, vectors
+        values, vectors = np.append(values, more), np.hstack([vectors, directions])
+
+
 def _of_sum(terms: list[Term], known: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
     """A sum has no separable eigenvectors, so they are found from products with it."""
     cells = np.flatnonzero(known)
@@ -101,13 +122,7 @@ def _of_sum(terms: list[Term], known: np.ndarray, count: int) -> tuple[np.ndarra
     if len(cells) <= max(_LARGEST_DENSE, 2 * count):
         values, vectors = decompose(multiply(np.eye(len(cells))))
     else:
-        from scipy.sparse.linalg import LinearOperator, eigsh
-
-        operator = LinearOperator(
-            (len(cells),) * 2, lambda x: multiply(x.reshape(1, -1)), dtype=float
-        )
-        first = np.random.default_rng(0).standard_normal(len(cells))
-        values, vectors = eigsh(operator, count, which="LA", v0=first)
+        values, vectors = _lanczos(multiply, len(cells), count)
     leading, embedded = np.argsort(values)[::-1][:count], np.zeros((known.size, count))
     embedded[cells] = vectors[:, leading]
     return values[leading], embedded

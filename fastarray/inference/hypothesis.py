@@ -177,4 +177,6 @@ def run_test(
             f"{bootstrap - len(draws)} of {bootstrap} bootstrap fits failed and were left out.",
             ConvergenceWarning,
         )
-    return np.column_stack([table, (1 + (draws >= table[:, 1]).sum(axis=0)) / (1 + len(draws))])
+    usable = np.isfinite(draws + table[:, 1]).sum(axis=0)
+    p_values = (1 + (draws >= table[:, 1]).sum(axis=0)) / (1 + usable)
+    return np.column_stack([table, np.where(usable > 0, p_values, np.nan)])

@@ -3,6 +3,7 @@
 import numpy as np
 
 STATISTICS = ("wilks", "pillai", "hotelling_lawley", "roy")
+_ROUNDING = 1e-6  # in the degrees of freedom, which are estimated
 
 
 def whiten_matrix(estimates: np.ndarray, covariance: np.ndarray) -> np.ndarray:
@@ -25,7 +26,8 @@ def whiten_matrix(estimates: np.ndarray, covariance: np.ndarray) -> np.ndarray:
 def manova_table(whitened: np.ndarray, error_df: float) -> np.ndarray:
     """(4, 5): each statistic, its F, both degrees of freedom and the p-value.
 
-    The approximations are Rao's, Pillai's, McKeon's, and for Roy an upper bound on F.
+    The approximations are Rao's, Pillai's, McKeon's, and for Roy an upper bound on F. One that
+    has no degrees of freedom left is NaN.
     """
     from scipy.special import fdtrc
 
@@ -37,9 +39,10 @@ def manova_table(whitened: np.ndarray, error_df: float) -> np.ndarray:
     log_wilks = -np.log1p(roots).sum()
     wilks_df = (error_df - (p - q + 1) / 2) * t - (p * q - 2) / 2
     pillai, trace = np.sum(roots / (1 + roots)), roots.sum()
-    if n > 1:
-        b = (p + 2 * n) * (q + 2 * n) / (2 * (2 * n + 1) * (n - 1))
-        trace_df = 4 + (p * q + 2) / (b - 1)
+    if n > _ROUNDING:
+        # McKeon's 1 / b, which unlike b is finite at n = 1.
+        ratio = 2 * (2 * n + 1) * (n - 1) / ((p + 2 * n) * (q + 2 * n))
+        trace_df = 4 + (p * q + 2) * ratio / (1 - ratio)
         trace_odds = trace * 2 * n / (trace_df - 2)
     else:
         trace_df, trace_odds = 2 * (s * n + 1), trace / s
@@ -50,5 +53,6 @@ def manova_table(whitened: np.ndarray, error_df: float) -> np.ndarray:
         (trace, trace_odds, p * q, trace_df),
         (roots[0], roots[0], most, error_df - most + q),
     ])  # fmt: skip
-    ratio = odds * df2 / df1
-    return np.column_stack([statistic, ratio, df1, df2, fdtrc(df1, df2, ratio)])
+    df2 = np.where(df2 > _ROUNDING, df2, np.nan)
+    f_value = odds * df2 / df1
+    return np.column_stack([statistic, f_value, df1, df2, fdtrc(df1, df2, f_value)])

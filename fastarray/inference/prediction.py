@@ -1,6 +1,6 @@
 """Prediction at any levels that the kernels know, with or without noise."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Iterable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
@@ -48,6 +48,11 @@ def _grown(fitted: AlignedKernel, given: GivenKernel, grid: Grid, axis: int) -> 
     else:
         known, fresh = np.arange(size), np.arange(size, len(given.matrix))
         extra = fresh.tolist()
+        if labels is not None and (match_labels(extra, labels) >= 0).any():
+            raise InputError(
+                f"The new levels of an unlabelled kernel are numbered from {size}, but {name} "
+                "already uses such labels. Give the kernel as a DataFrame with labels."
+            )
     present = np.flatnonzero((known >= 0) & (known < len(given.matrix)))
     related = np.flatnonzero(np.count_nonzero(old, axis=1) > 1)
     if (lacking := np.setdiff1d(related, present)).size or not present.size:
@@ -70,6 +75,17 @@ def _grown(fitted: AlignedKernel, given: GivenKernel, grid: Grid, axis: int) -> 
     return AlignedKernel(semidefinite(matrix, name), extra)
 
 
+def _listed(levels: Any, name: str) -> list[Any]:
+    """One label, or a collection of them, as a list."""
+    levels = levels.to_numpy() if hasattr(levels, "dims") else levels
+    levels = levels.tolist() if hasattr(levels, "tolist") else levels
+    several = isinstance(levels, Iterable) and not isinstance(levels, str)
+    labels = list(levels) if several else [levels]
+    if not labels or not all(isinstance(label, Hashable) for label in labels):
+        raise InputError(f"The levels of {name} must be a label, or a flat list of at least one.")
+    return labels
+
+
 def _extend(cov: CovarianceModel, axis: int, wanted: Any, given: Any) -> _Extension:
     grid, fitted = cov.grid, _kernels_on(cov, axis)
     size, name, kernels = grid.shape[axis], grid.describe((axis,)), fitted
@@ -88,11 +104,11 @@ def _extend(cov: CovarianceModel, axis: int, wanted: Any, given: Any) -> _Extens
     if wanted is None:
         shared = [x for x in kernels[0].extra if all(x in k.extra for k in kernels[1:])]
         wanted = shared or own
-    wanted = [wanted] if np.ndim(wanted) == 0 else list(getattr(wanted, "tolist", lambda: wanted)())
+    wanted = _listed(wanted, name)
     reported = match_labels(wanted, own)
     new = [label for label, at in zip(wanted, reported, strict=True) if at < 0]
     places = [match_labels(new, kernel.extra) for kernel in kernels] or [np.full(len(new), -1)]
-    if not wanted or np.min(places, initial=0) < 0:
+    if np.min(places, initial=0) < 0:
         unknown = [label for label, at in zip(new, np.min(places, axis=0), strict=True) if at < 0]
         raise InputError(
             f"No level {list_some(unknown)} of {name} is in the data or in a kernel on that axis. "
@@ -162,7 +178,7 @@ def predict(
     axes = {*wanted, *given}
     if levels is None and kernels is None:
         axes = {k for k in range(data.grid.ndim) if any(x.extra for x in _kernels_on(cov, k))}
-    for axis in axes - set(wanted):
+    for axis in axes - {k for k in wanted if wanted[k] is not None and k not in given}:
         if not _kernels_on(cov, axis):
             raise InputError(f"The model has no kernel on {data.grid.describe((axis,))}.")
     grown = {axis: _extend(cov, axis, wanted.get(axis), given.get(axis)) for axis in sorted(axes)}

@@ -96,6 +96,8 @@ class PCA:
     def transform(self, y: Any = None, *, mean: Any = None) -> Any:
         """Scores: their conditional means, where cells are missing.
 
+        They project the centred data, noise included, even on the components of one term.
+
         Parameters
         ----------
         y : (k, m_1, …, m_d) array_like, DataFrame or DataArray, optional

@@ -73,7 +73,9 @@ def _table(title: str, frame: Any, method: str) -> list[str]:
     if len(frame) > len(shown):
         lines.append(f"… and {len(frame) - len(shown):,} more rows in {method}()")
     bare = shown.loc[shown["std_error"].isna(), "note"].value_counts(sort=False)
-    return lines + [f"No standard error for {count} row(s): {why}." for why, count in bare.items()]
+    lines += [f"No standard error for {count} row(s): {why}." for why, count in bare.items()]
+    caveats = shown.loc[shown["std_error"].notna(), "note"].unique()
+    return lines + [f"The standard errors are {caveat}." for caveat in caveats if caveat]
 
 
 def _can_afford_errors(fit: "Fit") -> bool:

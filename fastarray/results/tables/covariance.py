@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from fastarray.compute import machine
 from fastarray.cov import FactorAnalytic, Unstructured
 from fastarray.cov.model import Component
 from fastarray.inference.uncertainty import Uncertainty
@@ -27,6 +28,23 @@ _SCALES = {"lambda": POSITIVE, "specific": POSITIVE, "weights": SHARE, "rho": CO
 def _vanished(uncertainty: Uncertainty, c: Component) -> str:
     gone = c.term in uncertainty.estimate.cov.vanished_terms(uncertainty.estimate.point.theta)
     return "undefined, since the variance of its term is zero" if gone else ""
+
+
+def _without_variance(uncertainty: Uncertainty, c: Component) -> np.ndarray:
+    """Mark the seen levels whose variance is on the boundary."""
+    structure = c.structure
+    if not structure.has_level_variances:
+        return np.zeros(len(structure.levels.seen), dtype=bool)
+    variances = structure.factor(uncertainty.estimate.point.theta[c.part]).diagonal()
+    relative = variances / structure.units**2
+    return relative < EDGE / 10 * relative.mean()
+
+
+def _why_undefined(uncertainty: Uncertainty, c: Component) -> str:
+    """Why none of a component's parameters has a standard error, if that is so."""
+    if not _vanished(uncertainty, c) and _without_variance(uncertainty, c)[0]:
+        return "undefined, since it is relative to a first variance on the boundary at zero"
+    return _vanished(uncertainty, c)
 
 
 def _component_rows(c: Component, theta: np.ndarray) -> list[tuple[list[str], Function, Scale]]:
@@ -89,6 +107,7 @@ def covariance_table(uncertainty: Uncertainty, level: float) -> Any:
         )
         for c in cov.of_term(term):
             axis = " × ".join(str(cov.grid.key(k)) for k in c.axes)
+            undefined = _why_undefined(uncertainty, c)
             frames += [
                 delta_table(
                     uncertainty,
@@ -97,7 +116,7 @@ def covariance_table(uncertainty: Uncertainty, level: float) -> Any:
                     kind,
                     level,
                     index(term, axis, names),
-                    _vanished(uncertainty, c),
+                    undefined,
                 )
                 for names, function, kind in _component_rows(c, theta)
                 if names
@@ -110,6 +129,12 @@ def correlation_table(uncertainty: Uncertainty, c: Component, level: float) -> A
     import pandas as pd
 
     structure, levels = c.structure, c.structure.levels
+    n_pairs = len(levels.seen) * (len(levels.seen) - 1) // 2
+    machine.require_memory(
+        n_pairs * (300.0 + 24 * structure.n_theta),
+        f"A table of {n_pairs:,} correlations",
+        "Use covariance_table() for the parameters behind them.",
+    )
     first, second = np.triu_indices(len(levels.seen), 1)
 
     def correlations(point: np.ndarray) -> np.ndarray:
@@ -117,15 +142,8 @@ def correlation_table(uncertainty: Uncertainty, c: Component, level: float) -> A
         return matrix[first, second] / np.sqrt(matrix[first, first] * matrix[second, second])
 
     undefined = np.full(len(first), _vanished(uncertainty, c), dtype=object)
-    if structure.has_level_variances:
-        relative = (
-            structure.factor(uncertainty.estimate.point.theta[c.part]).diagonal()
-            / structure.units**2
-        )
-        zero = relative < EDGE / 10 * relative.mean()
-        undefined[zero[first] | zero[second]] = (
-            "undefined, since a variance is on the boundary at zero"
-        )
+    zero = _without_variance(uncertainty, c)
+    undefined[zero[first] | zero[second]] = "undefined, since a variance is on the boundary at zero"
     labels = pd.Index(levels.grid.level_labels(c.axes, levels.seen), tupleize_cols=False)
     index = pd.MultiIndex.from_arrays([labels[first], labels[second]], names=["level_1", "level_2"])
     return delta_table(uncertainty, correlations, [c.part], CORRELATION, level, index, undefined)
