@@ -116,12 +116,12 @@ def stationary(distances, correlate, known, heterogeneous=False):
         rho = [correlation[np.isclose(distances, distance)][0] for distance in known]
 
         def build(p):
-            own = (
-                deviations * p[len(rho) :] if heterogeneous else np.full(len(matrix), deviations[0])
-            )
-            return correlate(p[: len(rho)], distances) * np.outer(own, own)
+            correlation = correlate(np.sin(p[: len(rho)]), distances)
+            np.linalg.cholesky(correlation + 1e-12 * np.eye(len(matrix)))  # refuses an invalid one
+            own = deviations * p[len(rho) :] if heterogeneous else deviations[[0] * len(matrix)]
+            return correlation * np.outer(own, own)
 
-        return np.append(rho, np.ones(len(matrix) * heterogeneous)), build
+        return np.append(np.arcsin(rho), np.ones(len(matrix) * heterogeneous)), build
 
     return family
 
