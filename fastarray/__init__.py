@@ -1,12 +1,13 @@
 """Array (tensor) normal models for data with missing cells."""
 
-from fastarray import cov, kernels, mean
+from fastarray import cov, kernels, mean, plot
 from fastarray.algebra import fold, mode_product, rvec, tucker_product, unfold
 from fastarray.api import fit
 from fastarray.comparison import compare
 from fastarray.distribution import ArrayNormal
 from fastarray.errors import ConvergenceWarning, DataWarning, InputError
-from fastarray.io import from_long, read_kinship, read_markers, read_table
+from fastarray.io import from_long, genomic_kernel, read_kinship, read_markers, read_table
+from fastarray.io.saved import load
 from fastarray.results import Fit
 from fastarray.validation import cross_validate
 
@@ -24,9 +25,12 @@ __all__ = [
     "fit",
     "fold",
     "from_long",
+    "genomic_kernel",
     "kernels",
+    "load",
     "mean",
     "mode_product",
+    "plot",
     "read_kinship",
     "read_markers",
     "read_table",

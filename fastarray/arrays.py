@@ -7,11 +7,19 @@ import numpy as np
 from fastarray.errors import InputError
 
 
+def _holds_masks(items: Any) -> bool:
+    if isinstance(items, list | tuple):
+        return any(map(_holds_masks, items))
+    return isinstance(items, np.ma.MaskedArray)
+
+
 def as_floats(values: Any, what: str) -> np.ndarray:
     """`values` as float64, with NaN for masked cells. The result may share memory."""
     if isinstance(values, np.ma.MaskedArray):
         mask = np.ma.getmaskarray(values)
         return np.where(mask, np.nan, as_floats(np.where(mask, 0, values.data), what))
+    if isinstance(values, list | tuple) and _holds_masks(values):
+        values = [as_floats(item, what) for item in values]
     try:
         if hasattr(values, "iloc"):
             array = values.to_numpy()

@@ -10,10 +10,9 @@ from numpy.typing import ArrayLike
 from fastarray.arrays import as_floats
 from fastarray.compute import threads
 from fastarray.errors import InputError
-from fastarray.estimation.estimate import Data
+from fastarray.estimation.data import Data
 from fastarray.factors import DenseFactor, Factor, IdentityFactor, Term
 from fastarray.grid import Axes, Grid
-from fastarray.labels import to_data
 from fastarray.solvers import whole
 from fastarray.solvers.conditional import Conditional
 
@@ -91,7 +90,7 @@ class ArrayNormal:
         if values.shape[-len(self.shape) :] != self.shape:
             raise InputError(f"x has shape {values.shape}, which must end in {self.shape}.")
         stack = values.reshape(-1, *self.shape)
-        data = to_data(stack, Grid.plain(stack.shape))
+        data = Data.copy_of(stack, Grid.plain(stack.shape))
         terms = self._terms(len(stack))
         batch = values.shape[: -len(self.shape)]
         return batch, data, Conditional(terms, data.values - self.mean, data.observed, "direct")

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 
 from fastarray.arrays import as_floats, axis_labels
-from fastarray.compute import elementwise
 from fastarray.errors import InputError, list_some
-from fastarray.estimation.estimate import Data
+from fastarray.estimation.chunked import ChunkedData, is_dask
+from fastarray.estimation.data import Data
 from fastarray.grid import Axes, Grid, match_labels
 
 
@@ -151,35 +151,21 @@ def read_array(y: Any) -> tuple[np.ndarray, Grid, Form]:
     if hasattr(y, "dims") and hasattr(y, "coords"):
         grid = Grid(y.shape, tuple(y.dims), tuple(axis_labels(y, k) for k in range(y.ndim)))
         extra = {k: (c.dims, c.to_numpy()) for k, c in y.coords.items() if k not in y.indexes}
-        return as_floats(y.to_numpy(), "y"), grid, Form("xarray", name=y.name, coords=extra)
-    values = as_floats(y, "y")
+        values = y.data if is_dask(y.data) else as_floats(y.to_numpy(), "y")
+        return values, grid, Form("xarray", name=y.name, coords=extra)
+    values = y if is_dask(y) else as_floats(y, "y")
     return values, Grid.plain(values.shape), Form("array")
 
 
-def to_data(values: np.ndarray, grid: Grid) -> Data:
-    """Check an array and copy it, so that later changes by the caller do not reach the fit."""
-    if values.ndim == 0 or values.size == 0:
-        raise InputError(
-            f"y is empty: its shape is {values.shape}. It needs at least one axis, and at least "
-            "one level on each."
-        )
-    observed = elementwise.apply(np.isfinite, values, out=np.empty(values.shape, dtype=bool))
-    own = elementwise.copy(values)
-    if not observed.all():
-        if (infinite := np.flatnonzero(np.isinf(own))).size:
-            cells = grid.describe_levels(tuple(range(grid.ndim)), infinite)
-            raise InputError(f"y is infinite at {cells}. Use NaN for a missing cell.")
-        np.copyto(own, 0.0, where=~observed)
-    return Data(own, observed, grid)
+def to_data(values: Any, grid: Grid) -> Data:
+    """A checked copy of an array, or a Dask array as it is."""
+    return ChunkedData(values, grid) if is_dask(values) else Data.copy_of(values, grid)
 
 
 def read_data(y: Any) -> tuple[Data, Form]:
     """The data of a fit."""
     values, grid, form = read_array(y)
-    data = to_data(values, grid)
-    if not data.observed.any():
-        raise InputError("y has no observed cell: every value is missing.")
-    return data, form
+    return to_data(values, grid), form
 
 
 @dataclass(frozen=True)
@@ -194,9 +180,15 @@ class NewData:
 
     def restore(self, values: np.ndarray) -> Any:
         """An array on the fit's levels as the caller's kind of object."""
-        return self.form.like_data(
-            values.transpose(self.order)[np.ix_(*self.places)], self.own_grid
-        )
+        return self.form.like_data(_taken(values.transpose(self.order), self.places), self.own_grid)
+
+
+def _taken(values: Any, places: list[np.ndarray]) -> Any:
+    """Some levels of each axis, taken one axis at a time, as Dask needs."""
+    for axis, own in enumerate(places):
+        if not np.array_equal(own, np.arange(values.shape[axis])):
+            values = values[(slice(None),) * axis + (own,)]
+    return values
 
 
 def read_new_data(y: Any, fitted: Grid, new_replicates: bool) -> NewData:
@@ -230,6 +222,13 @@ def read_new_data(y: Any, fitted: Grid, new_replicates: bool) -> NewData:
     if new_replicates:
         first = order.index(0)
         target = fitted.with_levels(0, grid.labels[first], grid.shape[first])
-    placed = np.full(target.shape, np.nan)
-    placed.transpose(order)[np.ix_(*places)] = values
+    sources = []
+    for own, axis in enumerate(order):
+        # Levels that y lacks are read from an extra slice of NaN.
+        sources.append(np.full(target.shape[axis], values.shape[own]))
+        sources[-1][places[own]] = np.arange(values.shape[own])
+    widths = [(0, int(len(own) > m)) for own, m in zip(sources, values.shape, strict=True)]
+    if any(after for _, after in widths):
+        values = np.pad(values.astype(float), widths, constant_values=np.nan)
+    placed = _taken(values, sources).transpose(np.argsort(order).tolist())
     return NewData(to_data(placed, target), grid, form, order, places)

@@ -9,13 +9,20 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from fastarray.compute.blocks import BlockInverses, solve_with
     from fastarray.compute.inverse import independent_columns, invert, padded_square
-    from fastarray.compute.products import cross_scatter, matmul, mode_product
+    from fastarray.compute.products import cross_scatter, gram, matmul, mode_product
     from fastarray.compute.recurrence import recur
+    from fastarray.compute.vectors import combine, compress, expand, row_dots, split_missing
 
 _HOMES = {
     "BlockInverses": "blocks",
+    "combine": "vectors",
+    "compress": "vectors",
+    "expand": "vectors",
+    "row_dots": "vectors",
+    "split_missing": "vectors",
     "cross_scatter": "products",
     "independent_columns": "inverse",
+    "gram": "products",
     "invert": "inverse",
     "matmul": "products",
     "mode_product": "products",
@@ -26,14 +33,20 @@ _HOMES = {
 
 __all__ = [
     "BlockInverses",
+    "combine",
+    "compress",
     "cross_scatter",
+    "expand",
+    "gram",
     "independent_columns",
     "invert",
     "matmul",
     "mode_product",
     "padded_square",
     "recur",
+    "row_dots",
     "solve_with",
+    "split_missing",
 ]
 
 

@@ -62,6 +62,13 @@ def sum_to(shape: tuple[int, ...], *operands: np.ndarray) -> np.ndarray:
     return np.reshape(sum(parts[1:], parts[0]), shape)
 
 
+def count_to(shape: tuple[int, ...], mask: np.ndarray) -> np.ndarray:
+    """`sum_to` for a mask, or for counts."""
+    if mask.dtype == bool and mask.all():
+        return np.full(shape, mask.size / math.prod(shape))
+    return sum_to(shape, mask)
+
+
 def sum_along(axis: int, *operands: np.ndarray) -> np.ndarray:
     """Sum one array, or the product of two, over every axis but one."""
     shape = operands[0].shape

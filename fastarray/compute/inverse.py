@@ -55,7 +55,7 @@ def sweep(a: Any, size: int, stride: int, panel: Any) -> float:
             return math.nan
         s0, s1 = 1.0 / math.sqrt(d0), 1.0 / math.sqrt(d1)
         s2, s3 = 1.0 / math.sqrt(d2), 1.0 / math.sqrt(d3)
-        logdet -= 2.0 * math.log(s0 * s1 * s2 * s3)
+        logdet -= 2.0 * (math.log(s0 * s1) + math.log(s2 * s3))
 
         for r in range(4):
             row, u = at(a, (k + r) * stride), at(panel, r * stride)

@@ -75,10 +75,15 @@ def fits_in_memory(n_bytes: float) -> bool:
     return n_bytes <= _ALWAYS_AVAILABLE or n_bytes <= available_memory()
 
 
+def memory_error(n_bytes: float, what: str, advice: str) -> InputError:
+    """The refusal of work that cannot fit."""
+    return InputError(
+        f"{what} needs about {n_bytes / 1e9:,.1f} GB of memory, and "
+        f"{available_memory() / 1e9:,.1f} GB is available. {advice}"
+    )
+
+
 def require_memory(n_bytes: float, what: str, advice: str) -> None:
     """Refuse work that cannot fit, before any of it is done."""
     if not fits_in_memory(n_bytes):
-        raise InputError(
-            f"{what} needs about {n_bytes / 1e9:,.1f} GB of memory, and "
-            f"{available_memory() / 1e9:,.1f} GB is available. {advice}"
-        )
+        raise memory_error(n_bytes, what, advice)

@@ -185,3 +185,20 @@ def matmul(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     else:
         threads.run_ranges(lambda i, j: np.matmul(a, b[:, i:j], out=out[:, i:j]), b.shape[1], flops)
     return out
+
+
+def gram(rows: np.ndarray) -> np.ndarray:
+    """``rows @ rows.T``, of which only one triangle is computed."""
+    size = len(rows)
+    out, starts = np.empty((size, size), rows.dtype), np.arange(0, size, _FEWEST_FIBRES)
+
+    def work(start: int, stop: int) -> None:
+        for first in starts[start:stop]:
+            last = first + _FEWEST_FIBRES
+            np.matmul(rows[first:last], rows[:last].T, out=out[first:last, :last])
+            out[:first, first:last] = out[first:last, :first].T
+
+    threads.run_ranges(
+        work, len(starts), 2.0 * _FEWEST_FIBRES * rows.shape[1] * (starts + _FEWEST_FIBRES)
+    )
+    return out

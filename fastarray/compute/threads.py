@@ -11,13 +11,14 @@ import threading
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
-from contextvars import ContextVar
+from contextvars import ContextVar, copy_context
 from functools import cache
 from typing import Any, TypeVar, cast
 
 import numpy as np
 
 from fastarray.compute.machine import usable_cores
+from fastarray.errors import InputError
 
 T = TypeVar("T")
 
@@ -124,7 +125,7 @@ def _run_tasks(
                 return
             results[index] = task(index)
 
-    futures = [_shared.pool.submit(work) for _ in range(helpers)]
+    futures = [_shared.pool.submit(copy_context().run, work) for _ in range(helpers)]
     try:
         work()
         for future in futures:
@@ -163,6 +164,11 @@ def run_ranges(task: Callable[[int, int], T], n_items: int, flops: float | np.nd
 def run_jobs(job: Callable[[Any], T], items: Sequence[Any], executor: Any = None) -> list[T]:
     """Call `job` on each item: through `executor.submit`, or with our threads shared out."""
     if executor is not None:
+        if not hasattr(executor, "submit"):
+            raise InputError(
+                f"executor must be a concurrent.futures.Executor or a Dask client, not "
+                f"{executor!r}. For a number of threads, use threads=."
+            )
         futures = [executor.submit(job, item) for item in items]
         try:
             return [future.result() for future in futures]

@@ -48,7 +48,18 @@ class AR1(CorrelationStructure):
         positions, labels = as_floats(self.positions, "positions"), row_labels(self.positions)
         if labels is not None and positions.ndim == 1:
             found = match_labels(levels.grid.level_labels(levels.axes), labels)
-            positions = positions[found] if (found >= 0).all() else positions
+            # pandas numbers rows that were given no labels; such rows go by position.
+            if labels != list(range(len(labels))) and all(
+                levels.grid.labels[k] for k in levels.axes
+            ):
+                if (found < 0).any():
+                    lacking = levels.grid.describe_levels(levels.axes, np.flatnonzero(found < 0))
+                    raise InputError(
+                        f"AR1 has no position for {lacking} of {levels.name}. Add them."
+                    )
+                positions = positions[found]
+            elif (found >= 0).all():
+                positions = positions[found]
         if positions.shape != (levels.size,) or not np.isfinite(positions).all():
             raise InputError(
                 f"AR1 on {levels.name} needs {levels.size} finite positions, one for each level; "

@@ -17,7 +17,7 @@ from fastarray.grid import Axes, Grid
 FLOOR = 1e-8
 # A variance share below this counts as on the boundary.
 BOUNDARY = 1e-6
-_STEP = 1e-7
+_STEP = 1e-5
 
 # Gives a rough (m, m) correlation matrix of the seen levels; costly, so only made on request.
 Pilot = Callable[[], np.ndarray]
@@ -63,6 +63,8 @@ class Structure(ABC):
     has_kernel = False
     # Whether levels are independent.
     is_diagonal = False
+    # Whether every entry of the matrix is a quadratic form in θ.
+    is_quadratic = False
 
     levels: Levels
     # The standard deviation of each seen level at the start, which makes θ free of units.
@@ -108,12 +110,20 @@ class Structure(ABC):
     def curvature(self, theta: np.ndarray, gamma: np.ndarray) -> np.ndarray:
         """The Hessian by θ of ``penalty − tr(ΓΣ)`` with Γ held, by differences of gradients."""
 
-        def slope(point: np.ndarray) -> np.ndarray:
-            return self.penalty(point)[1] - self.gradient(point, gamma)
-
-        here = slope(theta)
-        rows = np.array([slope(theta + step) - here for step in _STEP * np.eye(len(theta))])
-        return (rows + rows.T) / (2 * _STEP)
+        steps = np.eye(len(theta))
+        if self.is_quadratic:
+            rows = np.array([-self.gradient(step, gamma) for step in steps])
+        else:
+            pairs = [(theta - step, theta + step) for step in _STEP * steps]
+            rows = np.array(
+                [self.gradient(a, gamma) - self.gradient(b, gamma) for a, b in pairs]
+            ) / (2 * _STEP)
+        if self.is_penalised:
+            here = self.penalty(theta)[1]
+            rows += np.array(
+                [self.penalty(theta + step)[1] - here for step in _STEP / 10 * steps]
+            ) / (_STEP / 10)
+        return (rows + rows.T) / 2
 
     def normalise(self, theta: np.ndarray) -> tuple[np.ndarray, float]:
         """A standard θ for the same matrix, and the scale that was taken out of it."""

@@ -9,6 +9,7 @@ from fastarray.factors import DenseFactor, Factor
 
 # The largest correlation, or partial correlation.
 CEILING = 1 - FLOOR
+_LEAST_LOG = -40.0  # a deviation this small changes nothing, and its square does not underflow
 
 
 class CorrelationStructure(Structure):
@@ -59,7 +60,7 @@ class CorrelationStructure(Structure):
             return theta, 1.0
         logs = theta[self.n_angles :]
         shift = logs.max() + np.log(np.mean(np.exp(2 * (logs - logs.max())))) / 2
-        logs = np.maximum(logs - shift, np.log(FLOOR) / 2)
+        logs = np.maximum(logs - shift, _LEAST_LOG)
         return np.append(theta[: self.n_angles], logs), float(np.exp(2 * shift))
 
     def boundary(self, theta: np.ndarray) -> str | None:

@@ -5,23 +5,24 @@ from typing import Any
 import numpy as np
 
 from fastarray.arrays import whole_number
-from fastarray.cov.base import BOUNDARY, FLOOR, Pilot, Structure, unit_roots
+from fastarray.cov.base import BOUNDARY, FLOOR, Pilot, unit_roots
+from fastarray.cov.shrinkage import ShrinkableStructure
 from fastarray.errors import InputError
-from fastarray.factors import DenseFactor, Factor
 
 
-class FactorAnalytic(Structure):
+class FactorAnalytic(ShrinkableStructure):
     """``ΛΛ' + Ψ``, with (m, rank) loadings Λ and diagonal specific variances Ψ.
 
     Parameters
     ----------
     rank : int
         The number of factors, at least 1 and at most the number of levels.
+    shrinkage : float, default 0
+        As for `Unstructured`. It keeps the specific variances away from zero.
     """
 
-    has_level_variances = True
-
-    def __init__(self, rank: int) -> None:
+    def __init__(self, rank: int, shrinkage: float = 0) -> None:
+        super().__init__(shrinkage)
         self.rank = whole_number(rank, "The rank of FactorAnalytic", 1)
 
     def prepare(self) -> None:
@@ -57,9 +58,9 @@ class FactorAnalytic(Structure):
         specific = np.maximum(1 - np.square(loadings).sum(axis=1), 0.05)
         return np.append(np.sqrt(specific), loadings)
 
-    def factor(self, theta: np.ndarray) -> Factor:
-        loadings = self._split(theta)[0] * self.units[:, None]
-        return DenseFactor(loadings @ loadings.T + np.diag(self._specific(theta) * self.units**2))
+    def standardised(self, theta: np.ndarray) -> np.ndarray:
+        loadings = self._split(theta)[0]
+        return loadings @ loadings.T + np.diag(self._specific(theta))
 
     def tangents(self, theta: np.ndarray) -> np.ndarray:
         (loadings, roots), size = self._split(theta), len(self.units)
@@ -70,11 +71,9 @@ class FactorAnalytic(Structure):
         half[:, each, each] += FLOOR / size * theta[:, None]
         return (half + half.transpose(0, 2, 1)) * np.outer(self.units, self.units)
 
-    def gradient(self, theta: np.ndarray, gamma: np.ndarray) -> np.ndarray:
-        loadings, roots = self._split(theta)
-        own = gamma.diagonal() * self.units**2
-        common = self.units[:, None] * (gamma @ (loadings * self.units[:, None]))
-        return 2 * (np.append(own * roots, common) + FLOOR * own.mean() * theta)
+    def pull_back(self, theta: np.ndarray, gamma: np.ndarray) -> np.ndarray:
+        (loadings, roots), own = self._split(theta), gamma.diagonal()
+        return 2 * (np.append(own * roots, gamma @ loadings) + FLOOR * own.sum() / len(own) * theta)
 
     def normalise(self, theta: np.ndarray) -> tuple[np.ndarray, float]:
         loadings, roots = self._split(theta)

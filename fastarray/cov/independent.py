@@ -35,7 +35,7 @@ class Identity(Structure):
 class Diagonal(Structure):
     """Independent levels, each with its own variance: m − 1 parameters beside the scale."""
 
-    has_level_variances = is_diagonal = True
+    has_level_variances = is_diagonal = is_quadratic = True
 
     @property
     def n_theta(self) -> int:

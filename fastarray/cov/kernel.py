@@ -21,12 +21,16 @@ from fastarray.factors import Factor, KnownMatrix, RidgeFactor
 class KernelStructure(Structure):
     """A structure whose kernels also relate the levels of the data to new ones."""
 
-    has_kernel = True
+    has_kernel = is_quadratic = True
     aligned: list[AlignedKernel]
 
     @abstractmethod
     def combine(self, theta: np.ndarray, kernels: list[KnownMatrix], noise: bool = True) -> Factor:
         """The matrix that θ gives to any levels with these kernels, with or without λI."""
+
+    def noise(self, theta: np.ndarray) -> float:
+        """The multiple of I in the matrix; it is the last of the weights, where there are any."""
+        return float(floored_squares(theta)[-1]) if len(theta) else 0.0
 
     def kernels_of(self, levels: np.ndarray) -> list[KnownMatrix]:
         """Each kernel on some levels of the data."""

@@ -1,7 +1,8 @@
 """A whole covariance model: a sum of Kronecker products, with one vector of parameters."""
 
+import copy
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -82,6 +83,7 @@ class CovarianceModel:
         self.scale_units = np.ones(self.n_terms)
         every_axes = dict.fromkeys(axes for term in terms for axes in term)
         self.seen = {axes: seen_levels(observed, axes) for axes in every_axes}
+        self._centred: bool | None = None
         self.components: list[Component] = []
         for index, term in enumerate(terms):
             for axes, structure in term.items():
@@ -89,6 +91,16 @@ class CovarianceModel:
                 part = slice(self.n_theta, self.n_theta + bound.n_theta)
                 self.components.append(Component(index, axes, bound, part))
                 self.n_theta = part.stop
+
+    def on_replicates(self, grid: Grid, seen: np.ndarray) -> "CovarianceModel":
+        """The same model for other independent replicates, of which some are `seen`."""
+        other = copy.copy(self)
+        other.grid, other.seen = grid, {**self.seen, (0,): seen}
+        other.components = [
+            replace(c, structure=Identity().bind(Levels(grid, (0,), seen))) if c.axes == (0,) else c
+            for c in self.components
+        ]
+        return other
 
     def of_term(self, term: int) -> list[Component]:
         """The components of one term."""
@@ -102,6 +114,17 @@ class CovarianceModel:
     def n_free(self) -> int:
         """The number of free parameters."""
         return self.n_terms + sum(component.structure.n_free for component in self.components)
+
+    def has_centred_kernel(self) -> bool:
+        """Whether some kernel gives the sum of its seen levels no variance."""
+        if self._centred is None:
+            seen = [
+                k.everything.take(self.seen[axes])
+                for axes, own in self.kernels.items()
+                for _, k in own
+            ]
+            self._centred = any(k.matrix.sum() < BOUNDARY * k.matrix.trace() for k in seen)
+        return self._centred
 
     def scales(self, theta: np.ndarray) -> np.ndarray:
         """Each term's scale, which never falls below `FLOOR` of its share of the total."""

@@ -1,8 +1,12 @@
 """The penalty that pulls a standardised covariance Σ toward a multiple of the identity."""
 
+from abc import abstractmethod
+
 import numpy as np
 
-from fastarray.factors import DenseFactor
+from fastarray.arrays import non_negative
+from fastarray.cov.base import Structure
+from fastarray.factors import DenseFactor, Factor
 
 
 def divergence(matrix: np.ndarray) -> tuple[float, np.ndarray]:
@@ -41,3 +45,36 @@ def shrunken_spectrum(scatter_values: np.ndarray, weight: float) -> np.ndarray:
     with np.errstate(all="ignore"):
         found = root(lambda logs: implied(spectrum(logs)) - logs, first, tol=1e-13)
     return typical * spectrum(found.x if np.isfinite(found.fun).all() else first)
+
+
+class ShrinkableStructure(Structure):
+    """A dense matrix in the units of its levels, which a penalty can pull toward independence."""
+
+    has_level_variances = is_quadratic = True
+
+    def __init__(self, shrinkage: float) -> None:
+        self.shrinkage = non_negative(shrinkage, "shrinkage")
+
+    @abstractmethod
+    def standardised(self, theta: np.ndarray) -> np.ndarray:
+        """The matrix for levels that have been divided by their units."""
+
+    @abstractmethod
+    def pull_back(self, theta: np.ndarray, gamma: np.ndarray) -> np.ndarray:
+        """A gradient by θ, from one by the standardised matrix."""
+
+    @property
+    def is_penalised(self) -> bool:
+        return self.shrinkage > 0
+
+    def factor(self, theta: np.ndarray) -> Factor:
+        return DenseFactor(self.standardised(theta) * np.outer(self.units, self.units))
+
+    def gradient(self, theta: np.ndarray, gamma: np.ndarray) -> np.ndarray:
+        return self.pull_back(theta, gamma * np.outer(self.units, self.units))
+
+    def penalty(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
+        if not self.shrinkage:
+            return super().penalty(theta)
+        value, gamma = divergence(self.standardised(theta))
+        return self.shrinkage * value, self.shrinkage * self.pull_back(theta, gamma)

@@ -2,13 +2,11 @@
 
 import numpy as np
 
-from fastarray.arrays import non_negative
-from fastarray.cov import shrinkage as shrink
-from fastarray.cov.base import FLOOR, Pilot, Structure, singular_levels, unit_roots
-from fastarray.factors import DenseFactor, Factor
+from fastarray.cov.base import FLOOR, Pilot, singular_levels, unit_roots
+from fastarray.cov.shrinkage import ShrinkableStructure, shrunken_spectrum
 
 
-class Unstructured(Structure):
+class Unstructured(ShrinkableStructure):
     """Any positive definite matrix: the default for every axis after the first.
 
     Parameters
@@ -25,13 +23,11 @@ class Unstructured(Structure):
     Unstructured(shrinkage=5.0)
     """
 
-    has_level_variances = True
-
     # θ is the symmetric square root, not the Cholesky factor: it favours no order of the levels,
     # and stays well conditioned when the matrix loses rank.
 
     def __init__(self, shrinkage: float = 0) -> None:
-        self.shrinkage = non_negative(shrinkage, "shrinkage")
+        super().__init__(shrinkage)
 
     def prepare(self) -> None:
         self._rows, self._columns = np.tril_indices(len(self.units))
@@ -42,10 +38,6 @@ class Unstructured(Structure):
     def n_theta(self) -> int:
         return len(self._rows)
 
-    @property
-    def is_penalised(self) -> bool:
-        return self.shrinkage > 0
-
     def _root(self, theta: np.ndarray) -> np.ndarray:
         root = np.empty((len(self.units),) * 2)
         root[self._rows, self._columns] = root[self._columns, self._rows] = theta / self._weight
@@ -54,13 +46,13 @@ class Unstructured(Structure):
     def _from_spectrum(self, roots: np.ndarray, vectors: np.ndarray) -> np.ndarray:
         return ((vectors * roots) @ vectors.T)[self._rows, self._columns] * self._weight
 
-    def _standardised(self, theta: np.ndarray) -> np.ndarray:
+    def standardised(self, theta: np.ndarray) -> np.ndarray:
         root = self._root(theta)
         matrix = root @ root.T
         matrix.flat[:: len(root) + 1] += FLOOR * (theta @ theta) / len(root)
         return matrix
 
-    def _pull_back(self, theta: np.ndarray, gamma: np.ndarray) -> np.ndarray:
+    def pull_back(self, theta: np.ndarray, gamma: np.ndarray) -> np.ndarray:
         product = gamma @ self._root(theta)
         by_root = (product + product.T)[self._rows, self._columns] * self._weight
         return by_root + 2 * FLOOR * gamma.trace() / len(gamma) * theta
@@ -68,9 +60,6 @@ class Unstructured(Structure):
     def start(self, pilot: Pilot) -> np.ndarray:
         values, vectors = np.linalg.eigh(pilot())
         return self._from_spectrum(np.sqrt(values), vectors)
-
-    def factor(self, theta: np.ndarray) -> Factor:
-        return DenseFactor(self._standardised(theta) * np.outer(self.units, self.units))
 
     def tangents(self, theta: np.ndarray) -> np.ndarray:
         root, size, each = self._root(theta), len(self.units), np.arange(len(theta))
@@ -80,9 +69,6 @@ class Unstructured(Structure):
         half.reshape(len(theta), -1)[:, :: size + 1] += FLOOR / size * theta[:, None]
         return (half + half.transpose(0, 2, 1)) * np.outer(self.units, self.units)
 
-    def gradient(self, theta: np.ndarray, gamma: np.ndarray) -> np.ndarray:
-        return self._pull_back(theta, gamma * np.outer(self.units, self.units))
-
     def normalise(self, theta: np.ndarray) -> tuple[np.ndarray, float]:
         root = self._root(theta)
         if np.linalg.eigvalsh(root)[0] < 0:
@@ -90,18 +76,12 @@ class Unstructured(Structure):
             theta = self._from_spectrum(np.abs(roots), vectors)
         return unit_roots(theta, len(root))
 
-    def penalty(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
-        if not self.shrinkage:
-            return super().penalty(theta)
-        value, gamma = shrink.divergence(self._standardised(theta))
-        return self.shrinkage * value, self.shrinkage * self._pull_back(theta, gamma)
-
     def maximise(self, theta: np.ndarray, scatter: np.ndarray, n_fibres: float) -> np.ndarray:
         values, vectors = np.linalg.eigh(scatter / np.outer(self.units, self.units))
         if self.shrinkage:
-            values = shrink.shrunken_spectrum(values, self.shrinkage / n_fibres)
+            values = shrunken_spectrum(values, self.shrinkage / n_fibres)
         values = np.maximum(values - FLOOR * values.mean() / (1 + FLOOR), 0.0)
         return self._from_spectrum(np.sqrt(values), vectors)
 
     def boundary(self, theta: np.ndarray) -> str | None:
-        return singular_levels(self._standardised(theta), self.levels)
+        return singular_levels(self.standardised(theta), self.levels)

@@ -8,6 +8,7 @@ import numpy as np
 from fastarray.cov import Unstructured
 from fastarray.cov.model import Component, CovarianceModel
 from fastarray.errors import ConvergenceWarning, InputError, list_some, warn
+from fastarray.estimation.data import Data
 from fastarray.estimation.progress import Record
 from fastarray.factors import DiagonalFactor, Term
 from fastarray.grid import Grid, by_level, spread_levels
@@ -30,24 +31,19 @@ def require_enough_fibres(cov: CovarianceModel, mean_rank: int) -> None:
                 )
 
 
-def uninformed_pairs(c: Component, term: Term, observed: np.ndarray) -> np.ndarray:
+def uninformed_pairs(c: Component, term: Term, data: Data) -> np.ndarray:
     """(pairs, 2): seen levels of a free factor that are never observed in one block."""
-    if not isinstance(c.structure, Unstructured) or observed.all():
+    if not isinstance(c.structure, Unstructured) or c.structure.is_penalised:
         return np.zeros((0, 2), dtype=int)
-    blocks = [k for g, f in term.factors.items() if isinstance(f, DiagonalFactor) for k in g]
-    levels = c.structure.levels
-    present = by_level(observed, (*blocks, *c.axes)).reshape(-1, levels.size)[:, levels.seen]
-    if present.all(axis=1).any():
-        return np.zeros((0, 2), dtype=int)
-    counts = present.astype(np.float32)
-    return np.argwhere(np.triu(counts.T @ counts == 0))
+    blocks = tuple(k for g, f in term.factors.items() if isinstance(f, DiagonalFactor) for k in g)
+    return np.argwhere(np.triu(~data.observed_together(blocks, c.axes, c.structure.levels.seen)))
 
 
-def warn_of_uninformed(cov: CovarianceModel, theta: np.ndarray, observed: np.ndarray) -> int:
+def warn_of_uninformed(cov: CovarianceModel, theta: np.ndarray, data: Data) -> int:
     """Say which covariances the data cannot inform, and count them."""
     total, terms = 0, cov.terms(theta)
     for c in cov.varying():
-        pairs, levels = uninformed_pairs(c, terms[c.term], observed), c.structure.levels
+        pairs, levels = uninformed_pairs(c, terms[c.term], data), c.structure.levels
         total += len(pairs)
         if len(pairs):
             names = [
@@ -130,6 +126,13 @@ def warn_of_doubts(cov: CovarianceModel, record: Record) -> None:
     theta = record.point.theta
     if record.trouble:
         warn(record.trouble, ConvergenceWarning)
+    elif record.spiking:
+        warn(
+            "The fit did not converge: the kernel is centred and the mean fits the average level "
+            "exactly, so the likelihood grows without bound as the noise vanishes. "
+            f"Use method='reml', which has no such spike, or {_REMEDY}.",
+            ConvergenceWarning,
+        )
     elif record.collapsed:
         what = "; ".join(
             f"on {locate(cov, c)}, {c.structure.boundary(theta[c.part])}" for c in record.collapsed

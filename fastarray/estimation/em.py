@@ -46,13 +46,13 @@ def em_step(state: State) -> tuple[Point, float]:
     for c in cov.varying():
         theta[c.part], ratio = maximise_factor(state, c)
         theta[c.term] *= np.sqrt(ratio / shared[c.term])
-    gain = state.gradient @ (theta - state.point.theta) + state.mean_gain
     if state.whiten is None and mean.size:
-        design = mean.jacobian(beta)
-        score = state.mean_score(design)
-        step = design.solve_precision(state.terms[0], cov.seen, score, mean.active)
-        beta, gain = beta + step, gain + score @ step
-    return Point(theta, beta), abs(gain)
+        score = state.slope[cov.n_theta :]
+        beta = beta + mean.jacobian(beta).solve_precision(
+            state.terms[0], cov.seen, score, mean.active
+        )
+    target = Point(theta, beta)
+    return target, abs(state.slope @ (target.vector - state.point.vector)) + state.mean_gain
 
 
 class Anderson:
@@ -66,8 +66,7 @@ class Anderson:
             weights[c.part] = 1 / np.sqrt(max(1.0, origin.theta[c.part] @ origin.theta[c.part]))
         lengths = np.zeros(mean.size)
         if with_mean and mean.size:
-            precision = mean.counts * cov.typical_precision(mean.shape) / likelihood.n_obs
-            lengths = np.sqrt(mean.jacobian(origin.beta).squared_lengths(precision) / 2)
+            lengths = likelihood.column_lengths(mean.jacobian(origin.beta)) / np.sqrt(2)
         self._weights = np.append(weights, lengths)
         self._targets: list[np.ndarray] = []
         self._moves: list[np.ndarray] = []
@@ -78,8 +77,8 @@ class Anderson:
 
     def propose(self, point: Point, target: Point) -> Point | None:
         """Note that the iteration maps `point` to `target`, and guess its limit."""
-        after = np.append(target.theta, target.beta)
-        move = (after - np.append(point.theta, point.beta)) * self._weights
+        after = target.vector
+        move = (after - point.vector) * self._weights
         self._targets = [*self._targets[-_MEMORY:], after]
         self._moves = [*self._moves[-_MEMORY:], move]
         if len(self._moves) == 1:
@@ -123,7 +122,7 @@ def run_em(likelihood: Likelihood, record: Record, most_steps: float = math.inf)
 
     target, slope = begin()
     anderson = Anderson(likelihood, not profiled, record.point)
-    resolution = record.resolution(likelihood.n_obs)
+    resolution = likelihood.resolution(record.tol)
     while record.may_continue and len(record.history) < most_steps:
         point, before = record.point, record.objective
         guess = anderson.propose(point, target)

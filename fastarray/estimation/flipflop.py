@@ -54,7 +54,7 @@ def run_flipflop(likelihood: Likelihood, record: Record) -> None:
             break
         record.accept(state)
         best = max(best, state.loglik)
-        record.converged = abs(state.loglik - before) < record.resolution(likelihood.n_obs)
+        record.converged = abs(state.loglik - before) < likelihood.resolution(record.tol)
     if best - record.loglik > _LOSS_PER_PARAMETER * cov.n_free or record.collapsed:
         record.converged, record.collapsed = False, []
         record.trouble = (

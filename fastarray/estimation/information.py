@@ -59,11 +59,26 @@ def information_cost(likelihood: Likelihood) -> Cost:
         for c in cov.varying()
         for index in [likelihood.layout.slot_of(c.axes)]
     )
-    flops = solver.flops + 1.5 * n_columns * solver.solve_flops + 2.0 * cells * n_columns**2
+    flops = (
+        likelihood.plan.flops + 1.5 * n_columns * solver.solve_flops + 2.0 * cells * n_columns**2
+    )
     flops += 10.0 * cov.n_theta**3 + 5 * threads.STREAM_FLOPS * tangents
     n_bytes = likelihood.plan.n_bytes + likelihood.profile_bytes()
     n_bytes += 8.0 * (4 * cells * cov.n_theta + 4 * tangents + 8 * cov.n_theta**2)
     return Cost(flops, solver.solve_flops, n_bytes)
+
+
+def curvature(state: State) -> list[tuple[slice, np.ndarray]]:
+    """The blocks that penalties, and the bending of Σ(θ), add to the negative Hessian.
+
+    At a boundary they are all the curvature there is.
+    """
+    cov, theta, gammas = state.likelihood.cov, state.point.theta, state.gammas
+    by_scale = -2 * np.array([g.log_scale for g in gammas]) * cov.scale_units / cov.scales(theta)
+    return [(slice(cov.n_terms), np.diag(by_scale))] + [
+        (c.part, c.structure.curvature(theta[c.part], gammas[c.term].factors[c.axes]))
+        for c in cov.varying()
+    ]
 
 
 class LocalModel:
@@ -83,18 +98,8 @@ class LocalModel:
         return projected_products(self._state, self._derivatives.by_parameter()) / 2
 
     def curvature(self) -> list[tuple[slice, np.ndarray]]:
-        """The blocks that penalties, and the bending of Σ(θ), add to the negative Hessian.
-
-        At a boundary they are all the curvature there is.
-        """
-        cov, theta, gammas = self._cov, self._state.point.theta, self._state.gammas
-        by_scale = (
-            -2 * np.array([g.log_scale for g in gammas]) * cov.scale_units / cov.scales(theta)
-        )
-        return [(slice(cov.n_terms), np.diag(by_scale))] + [
-            (c.part, c.structure.curvature(theta[c.part], gammas[c.term].factors[c.axes]))
-            for c in cov.varying()
-        ]
+        """The further blocks of the negative Hessian."""
+        return curvature(self._state)
 
     def __call__(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
         """The modelled gain in the objective at θ', and its gradient."""
@@ -125,5 +130,5 @@ class LocalModel:
             lost = layout.pull_back(state.terms[c.term], c.axes, own)
             gammas[c.term].factors[c.axes] = state.gammas[c.term].factors[c.axes] - lost
         penalty, penalty_gradient = cov.penalty(theta)
-        gain -= penalty - (state.loglik - state.objective)
+        gain -= penalty - state.penalty
         return float(gain), cov.gradient(theta, gammas) - penalty_gradient

@@ -11,12 +11,15 @@ from fastarray import compute
 from fastarray.compute import elementwise, machine
 from fastarray.cov.model import CovarianceModel, TermGradient
 from fastarray.errors import NotPositiveDefinite
+from fastarray.estimation.path import Path
 from fastarray.factors import Kronecker, Term
 from fastarray.mean.design import Design, solve_normal
 from fastarray.mean.model import MeanModel
 from fastarray.solvers.base import Inverse, PackedGradient
+from fastarray.solvers.iterative import IterativeInverse
 from fastarray.solvers.plan import choose_plan
 
+_FAR_FROM_ZERO = 100.0  # standard deviations
 _MEAN_STEPS = 50
 _MEAN_GAIN = 1e-10
 
@@ -27,6 +30,11 @@ class Point:
 
     theta: np.ndarray
     beta: np.ndarray
+
+    @property
+    def vector(self) -> np.ndarray:
+        """θ, then β."""
+        return np.append(self.theta, self.beta)
 
 
 class Likelihood:
@@ -41,14 +49,24 @@ class Likelihood:
         origin: Point,
         reml: bool,
         solver: str,
+        seed: int = 0,
     ) -> None:
         self.cov, self.mean, self.reml = cov, mean, reml
-        self.plan = choose_plan(cov.terms(origin.theta), observed, cov.seen, solver)
+        # A sum takes more steps, and with many parameters each costs more than its factorisation.
+        evaluations = 12 if cov.n_terms == 1 else 20 + cov.n_theta / 10
+        self.plan = choose_plan(
+            cov.terms(origin.theta), observed, cov.seen, solver, seed, evaluations
+        )
+        # While set, an iterative solver starts warm and the objective is only followed.
+        self.path: Path | None = None
         self.layout = self.plan.layout
         self.n_obs = int(np.count_nonzero(self.plan.observed))
         self.n_evaluations = 0
         # Taking out a first mean once keeps values near 10⁹ from costing precision in each step.
         self._offset = np.where(mean.is_linear, origin.beta, 0.0)
+        self._precision = cov.typical_precision(mean.shape)
+        if np.max(mean.value(self._offset) ** 2 * self._precision) < _FAR_FROM_ZERO**2:
+            self._offset[:] = 0.0
         self.replace_data(values)
         self.wanted: list[set[int]] = [set() for _ in range(cov.n_terms)]
         for component in cov.varying():
@@ -56,15 +74,34 @@ class Likelihood:
 
     def replace_data(self, values: np.ndarray) -> None:
         """Use other values in the same cells."""
-        first = self.layout.pack(self.mean.value(self._offset)[None])
-        self._centred = elementwise.apply(np.subtract, self.layout.pack(values[None]), first)
-        if self.n_obs < self._centred.size:
+        self._centred = self.layout.pack(values[None])
+        if self._offset.any():
+            first = self.layout.pack(self.mean.value(self._offset)[None])
+            self._centred = elementwise.apply(np.subtract, self._centred, first)
             elementwise.apply(np.multiply, self._centred, self.plan.observed, out=self._centred)
 
     def residual(self, beta: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
         """The packed (1, …) data less their mean."""
         rest = self.layout.pack(self.mean.value(beta - self._offset)[None])
         return elementwise.apply(np.subtract, self._centred, rest, out=out)
+
+    def resolution(self, tol: float) -> float:
+        """The smallest gain worth seeking: `tol`, unless rounding or the probes hide that much."""
+        return max(tol, 2e-14 * self.n_obs) if self.path is None else max(tol, self.path.resolution)
+
+    def column_lengths(self, design: Design) -> np.ndarray:
+        """The size of each column of a design, in standard deviations per observed cell."""
+        return np.sqrt(
+            design.squared_lengths(self.mean.counts * self._precision) / self.mean.counts.sum()
+        )
+
+    def unpack(self, terms: list[Term], packed: list[PackedGradient]) -> list[TermGradient]:
+        """Derivatives by the factors of `terms`, from those by their packed form."""
+        gammas = [TermGradient(own.log_scale, {}) for own in packed]
+        for c in self.cov.varying():
+            by_slot = packed[c.term].factors[self.layout.slot_of(c.axes)]
+            gammas[c.term].factors[c.axes] = self.layout.pull_back(terms[c.term], c.axes, by_slot)
+        return gammas
 
     def workspace(self) -> np.ndarray:
         """Room for a residual and its solution, for `at` to use again and again."""
@@ -76,7 +113,10 @@ class Likelihood:
         self.n_evaluations += 1
         terms = self.cov.terms(theta)
         packed = [self.layout.assemble(term) for term in terms]
-        return terms, packed, self.plan.solver.invert(packed)
+        inverse = self.plan.invert(packed)
+        if self.path is not None and isinstance(inverse, IterativeInverse):
+            inverse.trail = self.path.trail
+        return terms, packed, inverse
 
     def at(self, point: Point, workspace: np.ndarray | None = None) -> "State":
         """The plain likelihood at a point. The state lives in `workspace` until its next use."""
@@ -97,14 +137,18 @@ class Likelihood:
             "Use a smaller mean, or method='ml' with a single covariance term.",
         )
 
-    def columns(self, design: Design, active: np.ndarray) -> np.ndarray:
-        """The `active` columns of a design, packed."""
-        picked = np.zeros((int(active.sum()), design.size))
-        picked[np.arange(len(picked)), np.flatnonzero(active)] = 1.0
-        packed = self.layout.pack(design.values(picked))
-        return elementwise.apply(
-            np.positive, packed, out=np.empty((len(packed), *self.layout.shape))
+    def _with_columns(self, beta: np.ndarray, active: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The residual and the `active` derivatives of the mean at its size, with their scales."""
+        design = self.mean.jacobian(beta)
+        lengths = self.column_lengths(design)[active]
+        picked = np.zeros((len(lengths), design.size))
+        picked[np.arange(len(lengths)), np.flatnonzero(active)] = scales = 1 / np.where(
+            lengths > 0, lengths, 1.0
         )
+        stack = np.empty((1 + len(picked), *self.layout.shape))
+        self.residual(beta, stack[:1])
+        elementwise.apply(np.positive, self.layout.pack(design.values(picked)), out=stack[1:])
+        return stack, scales
 
     def profiled(self, point: Point) -> "State":
         """The objective at θ with the best mean, which is sought from β."""
@@ -113,7 +157,7 @@ class Likelihood:
         if not self.mean.is_linear.all():
             beta, left = self._descend(inverse, beta)
             active = self.mean.identify(beta).active
-        x = np.concatenate([self.residual(beta), self.columns(self.mean.jacobian(beta), active)])
+        x, scales = self._with_columns(beta, active)
         alpha = inverse.solve(x)
         products = elementwise.inner_products(x, alpha)
         try:
@@ -125,11 +169,13 @@ class Likelihood:
         mix = linalg.block_diag(1.0, whiten) if len(root) else np.ones((1, 1))
         if self.mean.is_linear.all():
             step = whiten.T @ (whiten @ products[1:, 0])
-            beta[active] += step
+            beta[active] += scales * step
             mix[0, 1:] = -step
         for stack in (x, alpha):
             compute.mode_product(stack, mix, 0, stack)
-        return State(self, Point(point.theta, beta), terms, packed, inverse, x, alpha, whiten, left)
+        return State(
+            self, Point(point.theta, beta), terms, packed, inverse, x, alpha, whiten * scales, left
+        )
 
     def _descend(self, inverse: Inverse, beta: np.ndarray) -> tuple[np.ndarray, float]:
         """Levenberg-Marquardt on a non-linear mean; also returns the gain still expected."""
@@ -140,15 +186,13 @@ class Likelihood:
 
         active, damping, expected = self.mean.active, 1e-9, 0.0
         for _ in range(_MEAN_STEPS):
-            x = np.concatenate(
-                [self.residual(beta), self.columns(self.mean.jacobian(beta), active)]
-            )
+            x, scales = self._with_columns(beta, active)
             products = elementwise.inner_products(inverse.solve(x), x)
             gram, score = products[1:, 1:], products[1:, 0]
             expected = score @ solve_normal(gram, score, 1e-9) / 2
             while expected > _MEAN_GAIN and damping < 1e6:
                 candidate = beta.copy()
-                candidate[active] += solve_normal(gram, score, damping)
+                candidate[active] += scales * solve_normal(gram, score, damping)
                 if deviance(candidate) < products[0, 0]:
                     beta, damping = candidate, max(damping / 10, 1e-9)
                     break
@@ -180,42 +224,65 @@ class State:
         self.likelihood, self.point, self.terms, self.packed = likelihood, point, terms, packed
         self.inverse, self.x, self.alpha, self.whiten = inverse, x, alpha, whiten
         self.mean_gain = mean_gain
-        self._restricted = likelihood.reml and whiten is not None
-        n_cells = likelihood.n_obs
-        deviance = float(inverse.logdets().sum()) + elementwise.dot(x[0], alpha[0])
-        if likelihood.reml and whiten is not None:
-            n_cells -= len(whiten)
-            deviance += likelihood.mean.reml_offset() - 2 * np.log(whiten.diagonal()).sum()
-        self.loglik = float(-(n_cells * math.log(2 * math.pi) + deviance) / 2)
-        if not math.isfinite(self.loglik):
+        self.penalty, self._penalty_gradient = likelihood.cov.penalty(point.theta)
+
+    @cached_property
+    def loglik(self) -> float:
+        """The log-likelihood, restricted if the state was profiled for REML."""
+        n_cells = self.likelihood.n_obs
+        deviance = float(self.inverse.logdets().sum()) + elementwise.dot(self.x[0], self.alpha[0])
+        if self.likelihood.reml and self.whiten is not None:
+            n_cells -= len(self.whiten)
+            deviance += (
+                self.likelihood.mean.reml_offset() - 2 * np.log(self.whiten.diagonal()).sum()
+            )
+        if not math.isfinite(deviance):
             raise NotPositiveDefinite
-        penalty, self._penalty_gradient = likelihood.cov.penalty(point.theta)
-        self.objective = self.loglik - penalty
+        return float(-(n_cells * math.log(2 * math.pi) + deviance) / 2)
+
+    @cached_property
+    def objective(self) -> float:
+        """The log-likelihood less the penalties; along a path, up to a constant."""
+        path = self.likelihood.path
+        return self.loglik - self.penalty if path is None else path.objective(self)
+
+    def _differentiate(self, wanted: list[set[int]]) -> list[PackedGradient]:
+        # REML adds the columns of X to the residual, as further squares.
+        rows = slice(None if self.likelihood.reml and self.whiten is not None else 1)
+        return self.inverse.gradient(self.x[rows], self.alpha[rows], wanted)
+
+    @cached_property
+    def pair_gammas(self) -> np.ndarray:
+        """(2, p, p): the derivatives by G and R, for a plan with a shared kernel."""
+        assert self.likelihood.plan.shared is not None
+        slot = self.likelihood.plan.shared.column_slot
+        return np.array([own.factors[slot] for own in self._differentiate([{slot}, {slot}])])
 
     @cached_property
     def gammas(self) -> list[TermGradient]:
         """The derivatives of the log-likelihood by each term's scale and factors."""
-        # REML adds the columns of X to the residual, as further squares.
-        rows = slice(None if self._restricted else 1)
-        return self.unpack(
-            self.inverse.gradient(self.x[rows], self.alpha[rows], self.likelihood.wanted)
-        )
+        shared, wanted = self.likelihood.plan.shared, self.likelihood.wanted
+        if shared is None:
+            return self.unpack(self._differentiate(wanted))
+        return self.unpack(shared.split(self.packed, self.pair_gammas, wanted))
 
     def unpack(self, packed: list[PackedGradient]) -> list[TermGradient]:
         """Derivatives by the model's factors, from those by the solver's."""
-        likelihood = self.likelihood
-        gammas = [TermGradient(own.log_scale, {}) for own in packed]
-        for c in likelihood.cov.varying():
-            by_slot = packed[c.term].factors[likelihood.layout.slot_of(c.axes)]
-            gammas[c.term].factors[c.axes] = likelihood.layout.pull_back(
-                self.terms[c.term], c.axes, by_slot
-            )
-        return gammas
+        return self.likelihood.unpack(self.terms, packed)
 
     @cached_property
     def gradient(self) -> np.ndarray:
         """The derivatives of the objective by θ."""
         return self.likelihood.cov.gradient(self.point.theta, self.gammas) - self._penalty_gradient
+
+    @cached_property
+    def slope(self) -> np.ndarray:
+        """The derivatives of the objective by θ, then by β."""
+        mean, beta = self.likelihood.mean, self.point.beta
+        moving = self.whiten is None and mean.size
+        return np.append(
+            self.gradient, self.mean_score(mean.jacobian(beta)) if moving else 0 * beta
+        )
 
     def mean_score(self, design: Design) -> np.ndarray:
         """X'α, the derivatives by the coefficients of a design."""

@@ -32,12 +32,27 @@ def positive_part(matrix: np.ndarray) -> np.ndarray:
     return (vectors * np.maximum(values, 0.0)) @ vectors.T
 
 
-def _inverse(hessian: np.ndarray, ridge: float) -> Callable[[np.ndarray], np.ndarray]:
+def damped_inverse(hessian: np.ndarray, ridge: float) -> Callable[[np.ndarray], np.ndarray]:
+    """Solve with ``hessian + ridge · I``, the ridge raised as far as rounding demands."""
     while True:
         root, failed = linalg.lapack.dpotrf(hessian + ridge * np.eye(len(hessian)))
         if not failed:
             return lambda vector: linalg.lapack.dpotrs(root, vector)[0]
         ridge *= 10
+
+
+def two_loop(
+    gradient: np.ndarray, pairs: Pairs, precondition: Callable[[np.ndarray], np.ndarray]
+) -> np.ndarray:
+    """The L-BFGS direction, from pairs of a move and the fall in gradient that it caused."""
+    direction, weights = gradient.copy(), []
+    for move, change in reversed(pairs):
+        weights.append(move @ direction / (move @ change))
+        direction -= weights[-1] * change
+    direction = precondition(direction)
+    for (move, change), weight in zip(pairs, reversed(weights), strict=True):
+        direction += (weight - change @ direction / (move @ change)) * move
+    return direction
 
 
 def _climb(
@@ -47,13 +62,7 @@ def _climb(
     step, value, calls = np.zeros(len(gradient)), 0.0, 0
     pairs: Pairs = []
     while calls < _MODEL_CALLS:
-        direction, weights = gradient.copy(), []
-        for move, change in reversed(pairs):
-            weights.append(move @ direction / (move @ change))
-            direction -= weights[-1] * change
-        direction = precondition(direction)
-        for (move, change), weight in zip(pairs, reversed(weights), strict=True):
-            direction += (weight - change @ direction / (move @ change)) * move
+        direction = two_loop(gradient, pairs, precondition)
         if not gradient @ direction > 0.02 * value:
             break
         move = direction * min(1.0, 0.5 / np.abs(direction).max())
@@ -86,7 +95,7 @@ class _Quadratic:
         self.unit = self._concave.trace() / len(self.gradient)
         if not (np.isfinite(self._concave).all() and self.unit > 0):
             raise NotPositiveDefinite
-        newton = _inverse(self._concave, _LEAST_DAMPING * self.unit)(self.gradient)
+        newton = damped_inverse(self._concave, _LEAST_DAMPING * self.unit)(self.gradient)
         self.promised = self.gradient @ newton / 2 + state.mean_gain
         # BFGS updates, with Powell's damping.
         self._corrected = self._concave.copy()
@@ -107,7 +116,7 @@ class _Quadratic:
             pull = extra @ step + ridge * step
             return value - step @ pull / 2, slope - pull
 
-        return _climb(model, self.gradient, _inverse(self._corrected, ridge))
+        return _climb(model, self.gradient, damped_inverse(self._corrected, ridge))
 
     def surprise(self, step: np.ndarray, gradient: np.ndarray) -> np.ndarray:
         """How far the gradient after a step falls short of the concave model's."""
@@ -128,7 +137,7 @@ class _Quadratic:
 
 def run_newton(likelihood: Likelihood, record: Record) -> None:
     """Iterate from the record's point until it converges or stalls."""
-    cov, resolution = likelihood.cov, record.resolution(likelihood.n_obs)
+    cov, resolution = likelihood.cov, likelihood.resolution(record.tol)
 
     def improves(theta: np.ndarray, margin: float = 0.0) -> State | None:
         try:

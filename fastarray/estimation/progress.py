@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from fastarray.cov.base import BOUNDARY
+from fastarray.cov.kernel import KernelStructure
 from fastarray.cov.model import Component
 from fastarray.estimation.likelihood import Point, State
 from fastarray.factors import DenseFactor, DiagonalFactor
@@ -29,16 +30,38 @@ def collapsing(state: State) -> list[Component]:
     return found
 
 
+def spiking(state: State) -> bool:
+    """Whether ML is running off along the null space of a kernel, which the mean fits exactly.
+
+    A centred kernel gives the average level no variance but the noise, and its residual is zero.
+    So the likelihood rises without bound as the noise vanishes; the restricted one does not.
+    """
+    likelihood, theta = state.likelihood, state.point.theta
+    cov = likelihood.cov
+    if likelihood.reml or not likelihood.mean.size or not cov.has_centred_kernel():
+        return False
+    pulls = [state.gammas[term].log_scale for term in cov.vanished_terms(cov.normalise(theta))]
+    for c in cov.varying():
+        if isinstance(c.structure, KernelStructure) and c.structure.boundary(theta[c.part]):
+            gamma = state.gammas[c.term].factors[c.axes]
+            pulls.append(
+                c.structure.noise(theta[c.part])
+                * (gamma.trace() if gamma.ndim == 2 else gamma.sum())
+            )
+    return bool(collapsing(state)) or min(pulls, default=0.0) < -0.25
+
+
 class Record:
     """The course of a fit: its last accepted point, its history and how it ended."""
 
     def __init__(self, start: Point, tol: float, max_iter: int, progress: bool | None) -> None:
-        self.point, self.loglik, self.objective = start, -np.inf, -np.inf
+        self.point, self.objective, self.penalty = start, -np.inf, 0.0
         self.loglik_se = 0.0
         self.tol, self.max_iter = tol, max_iter
         self.history: list[float] = []
         self.converged = False
         self.collapsed: list[Component] = []
+        self.spiking = False
         # Why the fit is doubtful, if not for a collapse or for want of iterations.
         self.trouble: str | None = None
         self._collapsed_steps = 0
@@ -52,8 +75,10 @@ class Record:
 
     def visit(self, state: State) -> None:
         """Stand at a point without counting a step."""
-        self.point, self.loglik, self.objective = state.point, state.loglik, state.objective
-        self.collapsed = collapsing(state)
+        self.point, self.objective, self.penalty = state.point, state.objective, state.penalty
+        if state.likelihood.path is not None:
+            state.likelihood.path.advance(state)
+        self.collapsed, self.spiking = collapsing(state), spiking(state)
 
     def accept(self, state: State) -> None:
         """Take a step."""
@@ -70,9 +95,15 @@ class Record:
         hopeless = self._collapsed_steps >= _COLLAPSE_PATIENCE
         return not (self.converged or hopeless) and len(self.history) < self.max_iter
 
-    def resolution(self, n_obs: int) -> float:
-        """The smallest gain worth seeking: `tol`, unless rounding hides that much."""
-        return max(self.tol, 2e-14 * n_obs)
+    @property
+    def loglik(self) -> float:
+        """The objective without its penalty."""
+        return self.objective + self.penalty
+
+    def anchor(self, objective: float) -> None:
+        """Shift a history that was known only up to a constant, to end at `objective`."""
+        self.history = [value - self.objective + objective for value in self.history]
+        self.objective = objective
 
     def close(self) -> None:
         """Remove the progress bar."""

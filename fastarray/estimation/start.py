@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from fastarray import compute
 from fastarray.compute import elementwise
 from fastarray.cov.model import Component, CovarianceModel
 from fastarray.errors import InputError
+from fastarray.estimation.data import Data, Moments
 from fastarray.estimation.likelihood import Point
 from fastarray.grid import Axes, by_level, spread_levels
 from fastarray.mean.model import MeanModel
@@ -18,22 +18,8 @@ _REWEIGHTINGS = 8
 _ROUNDING = 1e-13  # a residual this small beside the values is no variation
 
 
-class _Summary:
-    """Counts, means and squares of the cells that share a mean and a variance."""
-
-    def __init__(self, values: np.ndarray, observed: np.ndarray, shape: tuple[int, ...]) -> None:
-        self.counts = elementwise.sum_to(shape, observed)
-        self.means = elementwise.sum_to(shape, values) / np.maximum(self.counts, 1)
-        self.deviations = elementwise.apply(np.subtract, values, self.means)
-        elementwise.apply(np.multiply, self.deviations, observed, out=self.deviations)
-        self._within = elementwise.sum_to(shape, self.deviations, self.deviations)
-
-    def squares(self, mean: np.ndarray) -> np.ndarray:
-        return self._within + self.counts * (self.means - mean) ** 2
-
-
 def _fit_mean(
-    mean: MeanModel, summary: _Summary, weights: np.ndarray, rng: np.random.Generator
+    mean: MeanModel, summary: Moments, weights: np.ndarray, rng: np.random.Generator
 ) -> np.ndarray:
     beta, linear = np.zeros(mean.size), mean.linear
 
@@ -54,7 +40,7 @@ def _fit_mean(
 
 
 def _constant_levels(
-    cov: CovarianceModel, summary: _Summary, squares: np.ndarray
+    cov: CovarianceModel, summary: Moments, squares: np.ndarray
 ) -> dict[Axes, Any]:
     """Find the levels without variation, and refuse those whose variance nothing holds up."""
     size = _ROUNDING**2 * summary.counts * summary.means**2
@@ -113,28 +99,24 @@ def _fit_variances(
     return scale, scale * variances
 
 
-def _correlation(standardised: np.ndarray, axes: Axes, seen: np.ndarray) -> np.ndarray:
-    """Correlations with zeros in the missing cells: too small, but positive semidefinite."""
-    if len(axes) > 1:
-        moved = np.moveaxis(standardised, axes, range(-len(axes), 0))
-        standardised = moved.reshape(-1, np.prod(moved.shape[-len(axes) :]))
-    scatter = compute.cross_scatter(standardised, standardised, axes[0] if len(axes) == 1 else 1)
-    scatter = scatter[np.ix_(seen, seen)]
+def _correlation(scatter: np.ndarray) -> np.ndarray:
+    """From a scatter with zeros in the missing cells: too small, but positive semidefinite."""
     lengths = np.sqrt(np.where(scatter.diagonal() > 0, scatter.diagonal(), 1.0))
     return scatter / np.outer(lengths, lengths)
 
 
 def start(
-    values: np.ndarray,
-    observed: np.ndarray,
+    data: Data,
     cov: CovarianceModel,
     mean: MeanModel,
     rng: np.random.Generator,
 ) -> Point:
-    """A first point, from `values` that are zero where missing. Also sets the model's units."""
+    """A first point. Also sets the model's units."""
     scaled = {k for c in cov.components if c.structure.has_level_variances for k in c.axes}
-    shape = tuple(m if k in scaled or mean.shape[k] > 1 else 1 for k, m in enumerate(values.shape))
-    summary = _Summary(values, observed, shape)
+    shape = tuple(
+        m if k in scaled or mean.shape[k] > 1 else 1 for k, m in enumerate(data.grid.shape)
+    )
+    summary = data.moments(shape)
     variances = np.ones(())
     # Weights do not change a mean that has its own value wherever the variance has.
     weightless = mean.size == 0 or (mean.linear.is_cell_means and mean.linear.shape == shape)
@@ -149,11 +131,10 @@ def start(
         if (weightless and mean.is_linear.all()) or np.ptp(np.log(variances / previous)) < 0.1:
             break
 
-    standardised = summary.deviations
-    if not weightless or mean.size == 0:
-        standardised += observed * (summary.means - mean.value(beta))
-    elementwise.apply(np.divide, standardised, np.sqrt(variances), out=standardised)
-    correlation = cache(lambda axes: _correlation(standardised, axes, cov.seen[axes]))
+    scatters = cache(lambda: data.scatters(mean.value(beta), np.sqrt(variances)))
+    correlation = cache(
+        lambda axes: _correlation(scatters()(axes)[np.ix_(cov.seen[axes], cov.seen[axes])])
+    )
 
     def pilot(c: Component) -> np.ndarray:
         # Terms that started alike would stay alike.
@@ -164,4 +145,5 @@ def start(
     theta = np.ones(cov.n_theta)
     for c in cov.varying():
         theta[c.part] = c.structure.start(partial(pilot, c))
+    scatters.cache_clear()
     return Point(cov.normalise(theta), beta)

@@ -67,11 +67,9 @@ def warm_start(
         ):
             gap = _log_size(list(then.factors.values())) - _log_size(list(now.factors.values()))
             theta[t] = max(theta[t] * np.sqrt(then.scale / now.scale * np.exp(gap)), _NUDGE)
-    # A linear mean is cheap to find again; a low-rank one may have several optima.
-    if (
-        repr(mean.spec) == repr(old_mean.spec)
-        and mean.size == old_mean.size
-        and not mean.is_linear.all()
-    ):
-        beta = old.beta.copy()
+    if repr(mean.spec) == repr(old_mean.spec) and mean.size == old_mean.size:
+        gap = (mean.value(old.beta) - mean.value(beta)) ** 2 * cov.typical_precision(mean.shape)
+        # Other data may have quite another mean.
+        if np.average(gap, weights=mean.counts) < 1:
+            beta = old.beta.copy()
     return Point(cov.normalise(theta), beta)

@@ -25,8 +25,12 @@ class Factor(ABC):
         """The (m,) variances."""
 
     @abstractmethod
+    def inverse_diagonal(self) -> np.ndarray:
+        """The (m,) diagonal of P."""
+
     def inflation(self) -> float:
         """The typical ratio of a level's variance to its variance given all the others."""
+        return float(self.diagonal() @ self.inverse_diagonal()) / self.size
 
     @abstractmethod
     def block(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:

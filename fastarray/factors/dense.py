@@ -35,8 +35,8 @@ class DenseFactor(Factor):
     def diagonal(self) -> np.ndarray:
         return self.matrix.diagonal()
 
-    def inflation(self) -> float:
-        return float(self.diagonal() @ self._inverted[0].diagonal()) / self.size
+    def inverse_diagonal(self) -> np.ndarray:
+        return self._inverted[0].diagonal()
 
     def block(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         return self.matrix[rows][:, columns]
@@ -58,7 +58,7 @@ class DenseFactor(Factor):
 
     def colour(self, x: np.ndarray, axis: int) -> None:
         # The symmetric root of the correlations depends on neither units nor order.
-        deviations = np.sqrt(self.diagonal())
+        deviations = np.sqrt(np.maximum(self.diagonal(), 1e-150))
         values, vectors = decompose(self.matrix / np.outer(deviations, deviations))
         root = (vectors * np.sqrt(np.maximum(values, 0.0))) @ vectors.T
         compute.mode_product(x, deviations[:, None] * root, axis, x)

@@ -88,8 +88,8 @@ class MarkovFactor(Factor):
     def diagonal(self) -> np.ndarray:
         return self.deviations[self._place] ** 2
 
-    def inflation(self) -> float:
-        return float(self.deviations**2 @ self.precision_band()[0]) / self.size
+    def inverse_diagonal(self) -> np.ndarray:
+        return self.precision_band()[0, self._place]
 
     def block(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         left, right = self._place[rows][:, None], self._place[columns]

@@ -59,8 +59,8 @@ class DiagonalFactor(_FixedBasis):
     def diagonal(self) -> np.ndarray:
         return self.values
 
-    def inflation(self) -> float:
-        return 1.0
+    def inverse_diagonal(self) -> np.ndarray:
+        return 1 / self.values
 
     def block(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         return np.equal.outer(rows, columns) * self.values[columns]
@@ -159,6 +159,8 @@ class RidgeFactor(_FixedBasis):
     def __init__(self, kernel: KnownMatrix, weight: float, ridge: float) -> None:
         self.kernel, self.weight, self.ridge = kernel, weight, ridge
         self.size = len(kernel.matrix)
+        self._inverse: np.ndarray | None = None
+        self._fibres_solved = 0
 
     @cached_property
     def values(self) -> np.ndarray:  # type: ignore[override]
@@ -169,6 +171,10 @@ class RidgeFactor(_FixedBasis):
 
     def diagonal(self) -> np.ndarray:
         return self.weight * self.kernel.matrix.diagonal() + self.ridge
+
+    def inverse_diagonal(self) -> np.ndarray:
+        basis = self.kernel.spectrum()[1]
+        return np.einsum("li,li,i->l", basis, basis, 1 / self._positive_values())
 
     def inflation(self) -> float:
         if not self.values.min() > 0:
@@ -182,17 +188,31 @@ class RidgeFactor(_FixedBasis):
 
     def inverse_block(self, levels: np.ndarray) -> np.ndarray:
         root = self.kernel.spectrum()[1][levels] / np.sqrt(self._positive_values())
-        return compute.matmul(root, root.T)
+        block = compute.gram(root)
+        if np.array_equal(levels, np.arange(self.size)):
+            self._inverse = block
+        return block
 
     def take(self, levels: np.ndarray) -> Factor:
         return RidgeFactor(self.kernel.take(levels), self.weight, self.ridge)
 
     def multiply(self, x: np.ndarray, axis: int, out: np.ndarray, scale: float = 1.0) -> None:
-        matrix = elementwise.apply(np.multiply, self.kernel.matrix, scale * self.weight)
-        matrix.flat[:: self.size + 1] += scale * self.ridge
-        compute.mode_product(x, matrix, axis, out)
+        noise = elementwise.apply(np.multiply, x, scale * self.ridge) if self.ridge else None
+        compute.mode_product(x, self.kernel.matrix, axis, out)
+        elementwise.apply(np.multiply, out, scale * self.weight, out=out)
+        if noise is not None:
+            elementwise.apply(np.add, out, noise, out=out)
 
     def solve(self, x: np.ndarray, axis: int, out: np.ndarray, scale: float = 1.0) -> None:
+        # Forming P halves the cost of later solves, so it is done once they have cost as much.
+        self._fibres_solved += x.size // self.size
+        if self._inverse is None and self._fibres_solved > self.size // 2 + x.size // self.size:
+            self.inverse_block(np.arange(self.size))
+        if self._inverse is not None:
+            compute.mode_product(x, self._inverse, axis, out)
+            if scale != 1:
+                elementwise.apply(np.multiply, out, scale, out=out)
+            return
         compute.mode_product(x, self.kernel.transposed_basis, axis, out)
         DiagonalFactor(self.values).solve(out, axis, out, scale)
         compute.mode_product(out, self.kernel.spectrum()[1], axis, out)

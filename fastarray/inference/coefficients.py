@@ -71,8 +71,9 @@ def mean_elsewhere(
             mean = mean.take(sources[axis], axis)
         return mean
     unknown = np.isnan(mean).all(axis=tuple(varying), keepdims=True)
-    for axis in (axis for axis in varying if (sources[axis] < 0).any()):
-        _require_covariates(estimate, grid, axis, given)
+    for axis in varying:
+        if not np.array_equal(sources[axis], np.arange(estimate.data.grid.shape[axis])):
+            _require_covariates(estimate, grid, axis, given, bool((sources[axis] < 0).any()))
     terms = (estimate.mean.spec if given is None else given).terms(grid)
     if [t.name for t in terms] != [t.name for t in estimate.mean.terms]:
         raise InputError(f"mean must have the form of the fitted one, {estimate.mean.spec!r}.")
@@ -102,15 +103,18 @@ def _require_same_columns(term: LinearTerm, fitted: Any) -> None:
             raise InputError(f"{own.what} has columns {own.columns}, but the fit has {known}.")
 
 
-def _require_covariates(estimate: Estimate, grid: Grid, axis: int, given: Any) -> None:
+def _require_covariates(estimate: Estimate, grid: Grid, axis: int, given: Any, new: bool) -> None:
     for term in (term for term in estimate.mean.terms if axis in term.axes):
         if not isinstance(term, LinearTerm) or axis in term.labels:
+            if not new:
+                continue
             raise InputError(
                 f"{term.name} has a free value for each level of {grid.describe((axis,))}, so it "
                 "cannot give the mean of a new one. Fit a mean without that axis, or pass the "
                 "values as mean=."
             )
-        if given is None and grid.labels[axis] is None:
+        labelled = any(axis in own.labelled for own in term.covariates.values())
+        if given is None and not (labelled and grid.labels[axis] is not None):
             raise InputError(
                 f"{term.name} needs covariates for the new levels of {grid.describe((axis,))}. "
                 "Pass the same mean with their covariates as mean=."

@@ -1,18 +1,24 @@
 """Conditional means and standard deviations of missing cells."""
 
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
 import numpy as np
 
-from fastarray.errors import warn
+from fastarray.cov import Identity
+from fastarray.errors import NotPositiveDefinite, collect_warnings, warn
+from fastarray.estimation.chunked import ChunkedData
+from fastarray.estimation.data import Data
 from fastarray.estimation.diagnostics import describe_cells, unknown_cells
-from fastarray.estimation.estimate import Data, Estimate
-from fastarray.factors import IdentityFactor, Term
+from fastarray.estimation.estimate import Estimate
+from fastarray.factors import DiagonalFactor, IdentityFactor, Term
 from fastarray.solvers.conditional import Conditional
 
 
 def has_replicates(estimate: Estimate) -> bool:
     """Whether the levels of axis 0 are independent and alike, so that any number may follow."""
-    terms = estimate.cov.terms(estimate.point.theta)
-    return all(isinstance(term.factors.get((0,)), IdentityFactor) for term in terms)
+    return all(isinstance(term.get((0,)), Identity) for term in estimate.cov.spec)
 
 
 def with_replicates(terms: list[Term], count: int) -> list[Term]:
@@ -36,7 +42,19 @@ def condition(estimate: Estimate, terms: list[Term], data: Data, mean: np.ndarra
         )
     usable = data.observed & ~unknown if unknown.any() else data.observed
     options = estimate.options
-    return Conditional(terms, data.values - mean, usable, options.solver, options.seed)
+    arguments = data.values - mean, usable, options.solver, options.seed
+    try:
+        return Conditional(terms, *arguments)
+    except NotPositiveDefinite:
+        # A fit that ended at the edge of singularity has said so, and rounding may now cross it.
+        jitter = [
+            Term(
+                1e-9 * t.scale,
+                {axes: DiagonalFactor(f.diagonal()) for axes, f in t.factors.items()},
+            )
+            for t in terms
+        ]
+        return Conditional(terms + jitter, *arguments)
 
 
 def impute(
@@ -50,6 +68,8 @@ def impute(
 
     Standard deviations are computed only for the cells `among`.
     """
+    if isinstance(data, ChunkedData) and has_replicates(estimate) and np.shape(mean)[0] == 1:
+        return _impute_lazily(estimate, data, mean, return_std)
     if data.observed.all():
         return data.values.copy(), np.zeros(data.values.shape) if return_std else None
     terms = estimate.cov.terms(estimate.point.theta, whole=True)
@@ -68,3 +88,25 @@ def impute(
     np.copyto(std, np.nan, where=~wanted)
     np.copyto(std, 0.0, where=data.observed)
     return filled, std
+
+
+def _impute_chunk(estimate: Estimate, mean: np.ndarray, return_std: bool, data: Data) -> np.ndarray:
+    with collect_warnings():
+        return np.stack([x for x in impute(estimate, data, mean, return_std) if x is not None])
+
+
+def _impute_lazily(
+    estimate: Estimate, data: ChunkedData, mean: np.ndarray, return_std: bool
+) -> tuple[Any, Any]:
+    import dask.array as da
+
+    # The fitted data need not travel with every chunk.
+    grid = estimate.data.grid.with_levels(0, None, 1)
+    cov = estimate.cov.on_replicates(grid, np.zeros(1, dtype=int))
+    light = replace(estimate, data=ChunkedData(None, grid), cov=cov)
+    parts = [
+        da.from_delayed(part, (1 + return_std, length, *grid.shape[1:]), float)
+        for part, length in data.each_chunk(partial(_impute_chunk, light, mean, return_std))
+    ]
+    both = da.concatenate(parts, axis=1)
+    return both[0], both[1] if return_std else None

@@ -39,7 +39,7 @@ def write_long(frame: pd.DataFrame, path: FilePath) -> None:
             sys.stdout.flush()
             return
         with (
-            _open_output(Path(name).expanduser()) as file,
+            open_output(Path(name).expanduser()) as file,
             gzip.GzipFile("", "wb", 6, file, mtime=0)
             if name.lower().endswith(".gz")
             else nullcontext(file) as stream,
@@ -64,7 +64,7 @@ def _as_written(column: pd.Series) -> pd.Series:
 
 
 @contextmanager
-def _open_output(path: Path) -> Iterator[BinaryIO]:
+def open_output(path: Path) -> Iterator[BinaryIO]:
     """Open a temporary file that replaces `path` on success; a stream is opened as it is."""
     # /dev/stderr leads to a regular file when the shell redirects it, and must not replace that.
     is_descriptor = path.parent in (Path("/dev"), Path("/dev/fd"), Path("/proc/self/fd"))

@@ -79,6 +79,8 @@ class Covariates:
     what: str
     columns: list[Any]
     to_basis: np.ndarray
+    # The axes whose rows were found by labels of their own, and so can be found for new levels.
+    labelled: tuple[int, ...] = ()
 
     @property
     def independent(self) -> np.ndarray:

@@ -1,6 +1,6 @@
 """Checking a user's design, aligning it by label, and making it orthonormal."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -65,7 +65,12 @@ class GivenDesign:
                 f"{what} is missing or infinite in column {list_some(names)}, at {levels} of "
                 f"{grid.describe(axes)}. Fill these in, or leave those levels out."
             )
-        return values, Covariates(what, columns, np.eye(len(columns)))
+        labelled = tuple(
+            axis
+            for axis, own in zip(axes, labels, strict=False)
+            if own is not None and grid.labels[axis] is not None and own != list(range(len(own)))
+        )
+        return values, Covariates(what, columns, np.eye(len(columns)), labelled)
 
 
 def _rows(labels: list[Any], grid: Grid, axis: int, what: str) -> np.ndarray:
@@ -117,10 +122,13 @@ def _orthonormal(values: np.ndarray, given: Covariates) -> tuple[np.ndarray, Cov
             )
             + ", so its coefficients are set to zero. Leave it out."
         )
+    # A positive diagonal makes the basis unique, whichever LAPACK found it.
+    signs = np.sign(triangle.diagonal())
+    basis, triangle = basis * signs, triangle * signs[:, None]
     # Entries of order one keep the coefficients on the scale of the data.
     size = np.sqrt(len(flat))
     to_basis = np.zeros((len(columns), len(kept)))
     to_basis[kept] = (
         size * linalg.solve_triangular(triangle, np.eye(len(kept))) / lengths[kept, None]
     )
-    return (size * basis).reshape(*values.shape[:-1], -1), Covariates(what, columns, to_basis)
+    return (size * basis).reshape(*values.shape[:-1], -1), replace(given, to_basis=to_basis)

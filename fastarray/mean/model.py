@@ -45,7 +45,7 @@ class MeanModel:
             [term.size for term in self.terms],
         )
         self.size = len(self.is_linear)
-        self.counts = elementwise.sum_to(self.shape, observed)
+        self.counts = elementwise.count_to(self.shape, observed)
         self.linear = Design([t for t in self.terms if isinstance(t, LinearTerm)], grid)
         own_counts = elementwise.sum_to(self.linear.shape, self.counts)
         self.identification = Identification(self.linear, own_counts)

@@ -1,6 +1,7 @@
 """The object that `fit` returns."""
 
 import math
+import os
 from collections.abc import Mapping
 from contextlib import AbstractContextManager
 from functools import partial
@@ -133,7 +134,7 @@ class Fit:
             else:
                 replicates = imputation.has_replicates(estimate)
                 new = read_new_data(y, estimate.data.grid, replicates)
-                sources = {0: np.full(len(new.data.values), -1)} if replicates else {}
+                sources = {0: np.full(new.data.grid.shape[0], -1)} if replicates else {}
                 own = mean_elsewhere(estimate, new.data.grid, sources, mean)
                 results = imputation.impute(estimate, new.data, own, return_std)
                 shaped = [new.restore(x) for x in results if x is not None]
@@ -296,7 +297,7 @@ class Fit:
             return tables.correlation_table(self._uncertainty(), component, level)
 
     def heritability(self, axis: Any = None, level: float = 0.95) -> Any:
-        """The share of variance that an axis's kernels explain, for a level with mean diagonal.
+        """The share of variance that an axis's kernels explain, for an average observed level.
 
         Parameters
         ----------
@@ -342,6 +343,20 @@ class Fit:
         """
         with self._threads():
             return summarise(self, standard_errors)
+
+    def save(self, path: str | os.PathLike[str]) -> None:
+        """Write the fit, with its data and kernels, to one file that `fastarray.load` reads.
+
+        A fit that was made in chunks is saved without its Dask array.
+
+        Parameters
+        ----------
+        path : str or path-like
+        """
+        # Reading needs this class, so the module lies above this one.
+        from fastarray.io.saved import save
+
+        save(self, path)
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_kept_uncertainty": None}

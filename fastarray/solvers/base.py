@@ -11,6 +11,9 @@ import numpy as np
 
 from fastarray.factors import Kronecker
 
+# Beyond this ratio of variance to conditional variance, working through V⁻¹ loses digits.
+LARGEST_INFLATION = 1e4
+
 
 @dataclass
 class PackedGradient:
@@ -18,6 +21,13 @@ class PackedGradient:
 
     log_scale: float
     factors: dict[int, np.ndarray]
+
+    def plus(self, other: "PackedGradient", weight: float = 1.0) -> "PackedGradient":
+        """The sum with a multiple of another."""
+        factors = {
+            index: own + weight * other.factors[index] for index, own in self.factors.items()
+        }
+        return PackedGradient(self.log_scale + weight * other.log_scale, factors)
 
 
 @dataclass(frozen=True)
@@ -38,7 +48,11 @@ class Inverse(ABC):
 
     @abstractmethod
     def logdets(self) -> np.ndarray:
-        """log|V_OO| of each block. Call it after a solve."""
+        """log|V_OO| of each block, or if not exact their sum alone. Call it after a solve."""
+
+    def logdet_error(self) -> float:
+        """The standard error of the sum of `logdets`."""
+        return 0.0
 
     @abstractmethod
     def gradient(

@@ -8,8 +8,10 @@ from fastarray.compute import elementwise
 from fastarray.factors import Term
 from fastarray.grid import seen_levels, spread_levels
 from fastarray.solvers.base import Inverse
+from fastarray.solvers.iterative import IterativeInverse
 from fastarray.solvers.layout import Layout, Slot
 from fastarray.solvers.plan import choose_plan
+from fastarray.solvers.sampling import simulate_variances
 from fastarray.solvers.whole import multiply, variances
 
 _BATCH_CELLS = 2**23
@@ -37,9 +39,10 @@ class Conditional:
         groups = dict.fromkeys(axes for term in terms for axes in term.factors)
         seen = {axes: seen_levels(observed, axes) for axes in groups}
         own = [term.take(seen) for term in terms]
-        self._plan = plan = choose_plan(own, observed, seen, solver)
+        self._plan = plan = choose_plan(own, observed, seen, solver, seed)
+        self._seed = seed
         self._layout = layout = plan.layout
-        self._inverse = plan.solver.invert([layout.assemble(term) for term in own])
+        self._inverse = plan.invert([layout.assemble(term) for term in own])
         self._x = elementwise.copy(layout.pack(np.where(observed, residual, 0.0)[None]))
         self._alpha = self._inverse.solve(self._x)
 
@@ -65,6 +68,10 @@ class Conditional:
         if self._nothing_observed:
             return variances(terms, shape)
         layout = self._layout
+        if isinstance(self._inverse, IterativeInverse):
+            return simulate_variances(
+                self._terms, signal, layout, self._plan.observed, self._inverse, wanted, self._seed
+            )
         # Rows are the blocks, columns all other cells, whether the solver kept them or not.
         inner = tuple(axis for slot in layout.slots[1:] for axis in slot.axes)
         slots = [layout.slots[0].axes, inner]

@@ -8,10 +8,9 @@ import numpy as np
 from fastarray.compute import machine, threads
 from fastarray.compute.patterns import Patterns, number_rows
 from fastarray.factors import Kronecker
-from fastarray.solvers.base import Cost, Inverse, PackedGradient, Solver
+from fastarray.solvers.base import LARGEST_INFLATION, Cost, Inverse, PackedGradient, Solver
 from fastarray.solvers.sides import MissingSide, ObservedSide
 
-_LARGEST_INFLATION = 1e4
 _STABLE_FLOPS = 2e10
 
 
@@ -45,7 +44,7 @@ class MissingSideSolver(Solver):
     _census: Census
 
     def _stand_in(self, terms: list[Kronecker], inflation: float) -> Inverse | None:
-        if inflation < _LARGEST_INFLATION or not self._census.n_missing.any():
+        if inflation < LARGEST_INFLATION or not self._census.n_missing.any():
             return None
         if "_stable" not in vars(self):
             solver = DirectSolver(self._observed, self._census, len(terms), 0.0, by_observed=True)

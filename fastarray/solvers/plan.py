@@ -10,17 +10,24 @@ from fastarray.factors import (
     DiagonalFactor,
     IdentityFactor,
     KnownMatrix,
+    Kronecker,
     MarkovFactor,
     RidgeFactor,
     Term,
 )
 from fastarray.grid import Axes, seen_levels
-from fastarray.solvers.base import Solver
+from fastarray.solvers.base import Inverse, Solver
 from fastarray.solvers.direct import Census, DirectSolver
 from fastarray.solvers.eigenbasis import EigenbasisSolver
+from fastarray.solvers.iterative import IterativeSolver
+from fastarray.solvers.joint_basis import SharedKernel
 from fastarray.solvers.layout import Layout, Slot
 
 _WORKING_ARRAYS = 4
+_SHORT_AXIS = 64
+_QUICK_FLOPS = 8e11
+_WORTH_APPROXIMATING = 3.0
+_MEMORY_ADVICE = "Fit a part of the data, or pass independent replicates as a Dask array."
 
 
 @dataclass(frozen=True)
@@ -30,7 +37,14 @@ class Plan:
     layout: Layout
     observed: np.ndarray
     solver: Solver
+    flops: float  # for one likelihood and gradient
     n_bytes: float
+    # Set where the solver sees the sum as G ⊗ K + R ⊗ I.
+    shared: SharedKernel | None = None
+
+    def invert(self, terms: list[Kronecker]) -> Inverse:
+        """W for the sum of packed terms."""
+        return self.solver.invert(terms if self.shared is None else self.shared.merge(terms))
 
 
 def joined_groups(terms: list[Term]) -> list[Axes]:
@@ -70,12 +84,22 @@ class _Planner:
         layout = Layout(self.observed.shape, [Slot(s, self.kept(s)) for s in slots], self.seen)
         return layout, np.ascontiguousarray(layout.pack(self.observed[None])[0])
 
-    def finish(self, layout: Layout, observed: np.ndarray, solver: Solver) -> Plan:
-        joined = sum(
-            len(slot.kept) ** 2 for slot in layout.slots[1:] if slot.axes not in self.groups
+    def finish(
+        self,
+        layout: Layout,
+        observed: np.ndarray,
+        solver: Solver,
+        shared: SharedKernel | None = None,
+    ) -> Plan:
+        # A slot that joins several groups gets a dense matrix of its own in every term.
+        joined = np.array(
+            [len(s.kept) for s in layout.slots[1:] if s.axes not in self.groups], dtype=float
         )
-        arrays = 8.0 * (_WORKING_ARRAYS * observed.size + 6 * len(self.terms) * joined)
-        return Plan(layout, observed, solver, solver.cost.n_bytes + arrays)
+        flops = solver.cost.flops + len(self.terms) * joined**2 @ (
+            8 * joined + 30 * threads.STREAM_FLOPS
+        )
+        arrays = 8.0 * (_WORKING_ARRAYS * observed.size + 6 * len(self.terms) * joined @ joined)
+        return Plan(layout, observed, solver, flops, solver.cost.n_bytes + arrays, shared)
 
     def product_flops(self, layout: Layout) -> float:
         """The cost, per cell, of multiplying by one term."""
@@ -127,25 +151,73 @@ class _Planner:
         ridges = all(isinstance(f, RidgeFactor) for f in factors)
         return next(iter(kernels.values())) if whole and ridges and len(kernels) == 1 else None
 
-    def eigenbasis_plans(self) -> Iterator[Plan]:
+    def kernel_slots(self) -> Iterator[tuple[KnownMatrix, Axes, Axes, Axes]]:
+        """Each way to see a sum as G ⊗ K + R ⊗ I: K, the replicates, the columns and the lines."""
         replicates = self.groups_of(IdentityFactor)
         for lines in self.groups if len(self.terms) > 1 else []:
             if (kernel := self.shared_kernel(lines)) is not None:
                 rest = [group for group in self.groups if group not in [*replicates, lines]]
-                layout, observed = self.arrange([_flatten(replicates), _flatten(rest), lines])
-                yield self.finish(layout, observed, EigenbasisSolver(observed, kernel))
+                yield kernel, _flatten(replicates), _flatten(rest), lines
+
+    def eigenbasis_plans(self) -> Iterator[Plan]:
+        for kernel, replicates, columns, lines in self.kernel_slots():
+            layout, observed = self.arrange([replicates, columns, lines])
+            shared = SharedKernel(kernel, line_slot=2)
+            yield self.finish(layout, observed, EigenbasisSolver(observed, shared), shared)
+            by_observed = DirectSolver(observed, Census(observed), 2, self.product_flops(layout))
+            yield self.finish(layout, observed, by_observed, shared)
+
+    def iterative_plans(self, seed: int) -> Iterator[Plan]:
+        n_terms = len(self.terms)
+        for kernel, replicates, columns, lines in self.kernel_slots():
+            layout, observed = self.arrange([replicates, lines, columns])
+            shared = SharedKernel(kernel, line_slot=1)
+            solver = IterativeSolver(observed, 2, shared, 2 * self.product_flops(layout), seed)
+            yield self.finish(layout, observed, solver, shared)
+        for blocks, *dense in self.arrangements():
+            lengths = {slot: len(self.kept(slot)) for slot in dense}
+            # The preconditioner treats the last slots exactly, if they are short.
+            if min(lengths.values()) <= _SHORT_AXIS:
+                dense.sort(key=lambda slot: -lengths[slot])
+            layout, observed = self.arrange([blocks, *dense])
+            # A general sum has no good preconditioner or optimiser, so takes many more products.
+            flops = self.product_flops(layout) * (1 if n_terms == 1 else 5 * n_terms)
+            yield self.finish(
+                layout, observed, IterativeSolver(observed, n_terms, None, flops, seed)
+            )
+
+
+def _fastest(plans: list[Plan]) -> Plan | None:
+    feasible = [plan for plan in plans if machine.fits_in_memory(plan.n_bytes)]
+    return min(feasible, key=lambda plan: plan.flops, default=None)
 
 
 def choose_plan(
-    terms: list[Term], observed: np.ndarray, seen: dict[Axes, np.ndarray], solver: str = "auto"
+    terms: list[Term],
+    observed: np.ndarray,
+    seen: dict[Axes, np.ndarray],
+    solver: str = "auto",
+    seed: int = 0,
+    evaluations: float = 1.0,
 ) -> Plan:
-    """The fastest plan that fits in memory, for terms that cover the `seen` levels."""
+    """The best plan that fits in memory, for terms that cover the `seen` levels.
+
+    "auto" stays exact unless `evaluations` likelihoods would take more than about ten seconds,
+    and the iterative solver would be several times faster.
+    """
     planner = _Planner(terms, observed, seen)
-    plans = [*planner.direct_plans(), *planner.eigenbasis_plans()]
-    machine.require_memory(
-        min(plan.n_bytes for plan in plans),
-        "The direct solver",
-        "Fit a part of the data, or declare a long axis independent with cov.Identity().",
-    )
-    feasible = [plan for plan in plans if machine.fits_in_memory(plan.n_bytes)]
-    return min(feasible, key=lambda plan: plan.solver.cost.flops)
+    # Of equal plans the first is taken, and one with a shared kernel has more optimisers.
+    plans = [] if solver == "iterative" else [*planner.eigenbasis_plans(), *planner.direct_plans()]
+    best = _fastest(plans)
+    if solver != "direct" and (best is None or evaluations * best.flops > _QUICK_FLOPS):
+        approximate = list(planner.iterative_plans(seed))
+        rival, plans = _fastest(approximate), plans + approximate
+        if best is None or (rival is not None and _WORTH_APPROXIMATING * rival.flops < best.flops):
+            best = rival
+    if best is None:
+        raise machine.memory_error(
+            min(plan.n_bytes for plan in plans),
+            "The direct solver" if solver == "direct" else "This model",
+            "Use solver='iterative'." if solver == "direct" else _MEMORY_ADVICE,
+        )
+    return best

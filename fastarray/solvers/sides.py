@@ -60,7 +60,9 @@ class MissingSide(Inverse):
             if index == 0:
                 twice = twice - self._n_observed / factor.diagonal()
             else:
-                twice = twice - x[0].size // factor.size * factor.logdet_gradient()
+                twice = (
+                    twice - math.prod(self._term.shape) // factor.size * factor.logdet_gradient()
+                )
                 if self._patterns is not None:
                     used = self._patterns.used_levels[index - 1]
                     scatter = factor.project_scatter(self._blocks.scatters[0][index - 1], used)
@@ -85,9 +87,9 @@ class ObservedSide(Inverse):
         self._terms, self._patterns = terms, patterns
         scales = np.column_stack([term.scale * term.factors[0].diagonal() for term in terms])
         # Blocks with one pattern have proportional covariances.
-        self._block_scales = scales[:, 0].copy()
+        self._block_scales = scales.sum(axis=1)
         firsts = patterns.blocks[patterns.block_starts[:-1]]
-        self._weights = scales[firsts] / scales[firsts, :1]
+        self._weights = scales[firsts] / self._block_scales[firsts, None]
         factors = [
             [
                 f.block(used, used)

@@ -1,0 +1,106 @@
+"""Data in memory, and the sums over them that a fit needs besides its likelihood."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+
+from fastarray import compute
+from fastarray.compute import elementwise
+from fastarray.errors import InputError
+from fastarray.grid import Axes, Grid, by_level
+
+_LARGEST = 1e120
+
+
+@dataclass(frozen=True)
+class Moments:
+    """Counts, means and centred squares of groups of cells."""
+
+    counts: np.ndarray
+    means: np.ndarray
+    within: np.ndarray
+
+    def squares(self, mean: np.ndarray) -> np.ndarray:
+        """The sums of squares about another mean."""
+        return self.within + self.counts * (self.means - mean) ** 2
+
+    def __add__(self, other: "Moments") -> "Moments":
+        counts = self.counts + other.counts
+        means = self.means + (other.means - self.means) * other.counts / np.maximum(counts, 1)
+        return Moments(counts, means, self.squares(means) + other.squares(means))
+
+
+@dataclass(frozen=True)
+class Data:
+    """An array with zeros in its missing cells, and which cells are observed."""
+
+    values: np.ndarray
+    observed: np.ndarray
+    grid: Grid
+
+    @classmethod
+    def copy_of(cls, values: np.ndarray, grid: Grid, first_row: int = 0) -> "Data":
+        """Check an array and copy it, so that later changes by the caller do not reach the fit.
+
+        It may be a run of replicates that starts at `first_row` of `grid`.
+        """
+        if values.ndim == 0 or values.size == 0:
+            raise InputError(
+                f"y is empty: its shape is {values.shape}. It needs at least one axis, and at "
+                "least one level on each."
+            )
+        own, observed, largest = compute.split_missing(values)
+        if largest > _LARGEST or 0 < largest < 1 / _LARGEST:
+            extreme = (
+                np.flatnonzero(np.abs(own) >= min(largest, _LARGEST)) + first_row * own[0].size
+            )
+            cells = grid.describe_levels(tuple(range(grid.ndim)), extreme)
+            if np.isinf(largest):
+                raise InputError(f"y is infinite at {cells}. Use NaN for a missing cell.")
+            raise InputError(
+                f"The largest value of y is {largest:.3g} in size, at {cells}, and its square is "
+                "out of range. Use NaN for a missing cell, or change the units."
+            )
+        return cls(
+            own, observed, grid if own.shape == grid.shape else grid.with_levels(0, None, len(own))
+        )
+
+    def _residuals(self, mean: np.ndarray) -> np.ndarray:
+        residuals = elementwise.apply(np.subtract, self.values, mean)
+        if not self.observed.all():
+            elementwise.apply(np.multiply, residuals, self.observed, out=residuals)
+        return residuals
+
+    def moments(self, shape: tuple[int, ...]) -> Moments:
+        """Of the cells that fall together when the array is summed down to `shape`."""
+        counts = elementwise.count_to(shape, self.observed)
+        means = elementwise.sum_to(shape, self.values) / np.maximum(counts, 1)
+        residuals = self._residuals(means)
+        return Moments(counts, means, elementwise.sum_to(shape, residuals, residuals))
+
+    def scatters(self, mean: np.ndarray, deviations: np.ndarray) -> Callable[[Axes], np.ndarray]:
+        """Gives the scatter of the standardised residuals along any axes, with missing ones zero."""
+        residuals = self._residuals(mean)
+        elementwise.apply(np.divide, residuals, deviations, out=residuals)
+
+        def scatter(axes: Axes) -> np.ndarray:
+            if len(axes) == 1:
+                return compute.cross_scatter(residuals, residuals, axes[0])
+            joined = np.moveaxis(residuals, axes, range(-len(axes), 0)).reshape(
+                -1, self.grid.size(axes)
+            )
+            return compute.cross_scatter(joined, joined, 1)
+
+        return scatter
+
+    def observed_together(self, blocks: Axes, axes: Axes, seen: np.ndarray) -> np.ndarray:
+        """Which pairs of the `seen` levels of `axes` share some level of the axes `blocks`."""
+        if not self.observed.all():
+            present = by_level(self.observed, (*blocks, *axes)).reshape(-1, self.grid.size(axes))[
+                :, seen
+            ]
+            if not present.all(axis=1).any():
+                counts = present.astype(np.float32)
+                return counts.T @ counts > 0
+        return np.ones((1, 1), dtype=bool)

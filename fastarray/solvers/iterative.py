@@ -1,0 +1,376 @@
+"""The matrix-free solver: conjugate gradients on mode products, and probes for the traces.
+
+A probe is a draw u from N(0, V) that is conditioned like the data. On the missing side, what
+conditioning leaves of it has covariance C; on the observed side, W u has covariance W. The white
+noise behind the probes is fixed, so the gradient is a smooth function of the parameters, and
+every solve starts from the last one.
+"""
+
+import math
+from abc import abstractmethod
+from collections.abc import Hashable, Iterator
+from functools import cached_property, reduce
+
+import numpy as np
+
+from fastarray import compute
+from fastarray.compute import elementwise, threads
+from fastarray.factors import DenseFactor, Factor, Kronecker
+from fastarray.solvers.base import LARGEST_INFLATION, Cost, Inverse, PackedGradient, Solver
+from fastarray.solvers.joint_basis import JointBasis, SharedKernel
+from fastarray.solvers.krylov import Run, conjugate_gradients
+from fastarray.solvers.preconditioner import (
+    BlockJacobi,
+    Blocks,
+    block_term,
+    exact_slots,
+    inverse_of,
+)
+from fastarray.solvers.sides import MissingSide, quadratic_gradient
+
+_BATCH_CELLS = 2**21
+_TIGHT = 1e-11  # of the squared error, where no looser accuracy is asked for
+_ROUGH = 1e-4
+# The probes' error in the estimates, in standard errors; small problems get more probes.
+_PROBE_ERROR = 0.42
+_MOST_PROBES = 64
+import os
+
+_SPARE_FLOPS = float(os.environ.get("SPARE", 1e9))
+_TYPICAL_PRODUCTS = 12
+
+
+class IterativeSolver(Solver):
+    """For any sum of terms. One term, or two with a `shared` kernel, may use the missing side.
+
+    `product_flops` is the cost, per cell, of multiplying by V.
+    """
+
+    name = "iterative"
+
+    def __init__(
+        self,
+        observed: np.ndarray,
+        n_terms: int,
+        shared: SharedKernel | None,
+        product_flops: float,
+        seed: int,
+    ) -> None:
+        self.observed, self.n_terms, self._shared, self.seed = observed, n_terms, shared, seed
+        seen = np.count_nonzero(observed) / observed.size
+        self.by_missing = (n_terms == 1 or shared is not None) and 0.45 <= seen < 1
+        share = 1 - seen if self.by_missing else seen
+        flops = observed.size * (product_flops + 5 * threads.STREAM_FLOPS)
+        self.spare_solves = int(_SPARE_FLOPS / flops)
+        noise = min(1.0, share / seen) ** 2
+        self.n_probes = min(_MOST_PROBES, max(1, round(noise / _PROBE_ERROR**2), self.spare_solves))
+        self.batch = max(1, _BATCH_CELLS // observed.size)
+        self._n_exact = exact_slots(observed.shape, share, flops * min(self.batch, self.n_probes))
+        rows = min(self.batch, self.n_probes)
+        arrays = 1 + 2 * rows + share * (3 + self.n_probes + 3 * rows) + n_terms * self.n_probes / 8
+        self.cost = Cost(
+            flops=_TYPICAL_PRODUCTS * (1 + self.n_probes) * flops,
+            solve_flops=4 * _TYPICAL_PRODUCTS * flops,
+            n_bytes=8.0 * observed.size * (arrays - 1),
+        )
+
+    @cached_property
+    def blocks(self) -> Blocks:
+        """The cells of the chosen side."""
+        return Blocks(self.observed != self.by_missing, self._n_exact)
+
+    @cached_property
+    def signs(self) -> np.ndarray:
+        """The white noise of the probes, (draws per probe, probes, …)."""
+        shape = (
+            self.n_terms,
+            self.n_probes,
+            *self.observed.shape,
+        )
+        size = math.prod(shape)
+        random = np.frombuffer(np.random.default_rng(self.seed).bytes(size // 8 + 1), np.uint8)
+        signs = np.unpackbits(random, count=size).view(np.int8)
+        signs *= 2
+        signs -= 1
+        return signs.reshape(shape)
+
+    def batches(self, count: int) -> Iterator[slice]:
+        """Rows that are solved together."""
+        size = math.ceil(count / math.ceil(count / self.batch)) if count else 1
+        return (slice(start, min(start + size, count)) for start in range(0, count, size))
+
+    def invert(self, terms: list[Kronecker]) -> "IterativeInverse":
+        basis = None if self._shared is None else JointBasis(terms, self._shared)
+        # Where V is near singular, so is P_MM, though V_OO need not be. There is no way back,
+        # since each side has its own probes' error.
+        if (
+            self.by_missing
+            and (basis.inflation if basis else terms[0].inflation()) > LARGEST_INFLATION
+        ):
+            self.by_missing = False
+            vars(self).pop("blocks", None)
+        return (_ByMissing if self.by_missing else _ByObserved)(self, terms, basis)
+
+
+class Trail:
+    """The last solutions for the data and for the probes, and the accuracy wanted of the next."""
+
+    def __init__(self) -> None:
+        self.solutions: dict[Hashable, np.ndarray] = {}
+        self.accuracy = math.inf
+
+
+class IterativeInverse(Inverse):
+    """Solves are tight and start from zero, unless `trail` is set."""
+
+    _precondition: BlockJacobi
+
+    def __init__(
+        self, solver: IterativeSolver, terms: list[Kronecker], basis: JointBasis | None
+    ) -> None:
+        self._solver, self._terms, self._cells = solver, terms, solver.blocks.cells
+        self._shape = solver.observed.shape
+        self._basis = basis
+
+        self.trail: Trail | None = None
+        self._relative = _TIGHT
+
+    @abstractmethod
+    def _product(self, x: np.ndarray, out: np.ndarray) -> np.ndarray:
+        """The matrix whose selected cells are solved with, times whole arrays."""
+
+    @abstractmethod
+    def _condition(
+        self,
+        x: np.ndarray,
+        solution: np.ndarray,
+        work: np.ndarray,
+        absolute: float,
+        relative: float,
+    ) -> Run:
+        """Improve `solution` for the arrays `x`, using `work`, which may be `x`."""
+
+    def _iterate(
+        self,
+        solution: np.ndarray,
+        residual: np.ndarray,
+        work: np.ndarray,
+        absolute: float,
+        relative: float,
+    ) -> Run:
+        def multiply(vectors: np.ndarray, out: np.ndarray) -> None:
+            compute.expand(vectors, self._cells, work)
+            compute.compress(self._product(work, work), self._cells, out)
+
+        return conjugate_gradients(
+            multiply, self._precondition, solution, residual, absolute, relative
+        )
+
+    def _draws(self, noise: np.ndarray, out: np.ndarray) -> np.ndarray:
+        """Draws from N(0, V), from white noise with a stack for each term."""
+        elementwise.apply(np.multiply, noise[0], 1.0, out=out)
+        self._terms[0].colour(out)
+        for term, own in zip(self._terms[1:], noise[1:], strict=True):
+            elementwise.apply(np.add, out, term.colour(elementwise.copy(own)), out=out)
+        return out
+
+    def _accuracy(self) -> tuple[float, float]:
+        if self.trail is None:
+            return 0.0, self._relative
+        # The first solves have no earlier step to take their accuracy from.
+        return (self.trail.accuracy, _TIGHT) if math.isfinite(self.trail.accuracy) else (0.0, 1e-3)
+
+    def _warm(self, kind: str, count: int) -> np.ndarray:
+        kept, key = {} if self.trail is None else self.trail.solutions, (type(self), kind, count)
+        if key not in kept or not np.isfinite(kept[key][:, 0]).all():
+            kept[key] = np.zeros((count, len(self._cells)))
+        return kept[key]
+
+    def _condition_draws(
+        self, noise: np.ndarray, solution: np.ndarray, absolute: float, relative: float
+    ) -> tuple[np.ndarray, Run]:
+        """Condition draws made from white noise; also returns an array that is free for use."""
+        draws = self._draws(noise, np.empty(noise.shape[1:]))
+        return draws, self._condition(draws, solution, draws, absolute, relative)
+
+    def _probes(self) -> Iterator[np.ndarray]:
+        """Batches of conditioned probes, over the root of their number."""
+        solver = self._solver
+        solutions = self._warm("probes", solver.n_probes)
+        for rows in solver.batches(solver.n_probes):
+            probes = self._condition_draws(
+                solver.signs[:, rows], solutions[rows], *self._accuracy()
+            )[0]
+            compute.expand(solutions[rows], self._cells, probes)
+            yield elementwise.apply(np.multiply, probes, solver.n_probes**-0.5, out=probes)
+
+    def roughly_solve(self, x: np.ndarray) -> np.ndarray:
+        """`solve`, as accurately as a simulated variance needs."""
+        self._relative = _ROUGH
+        try:
+            return self.solve(x)
+        finally:
+            self._relative = _TIGHT
+
+    def least_variances(self) -> np.ndarray | None:
+        """Each cell's variance given all the others, if V⁻¹ is at hand."""
+        return None
+
+    def precision_times(self, x: np.ndarray) -> np.ndarray:
+        """V⁻¹ x, wherever there are `least_variances`."""
+        return self._product(x, np.empty(x.shape))
+
+    @cached_property
+    def _logdet(self) -> tuple[float, float]:
+        """Lanczos quadrature for the selected cells' matrix, with fresh Gaussian probes."""
+        solver, size = self._solver, len(self._cells)
+        count, rules = max(1, min(4 * _MOST_PROBES, 4 * solver.spare_solves)), []
+        rng = np.random.default_rng([solver.seed, 1])
+        for rows in solver.batches(count):
+            noise = rng.standard_normal((len(solver.signs), rows.stop - rows.start, *self._shape))
+            solution, accuracy = np.zeros((noise.shape[1], size)), 1e-2 * math.sqrt(size / count)
+            rules.append(
+                self._condition_draws(noise, solution, 0.0, min(1e-5, accuracy / size))[
+                    1
+                ].quadrature()
+            )
+        nodes, weights = map(np.concatenate, zip(*rules, strict=True))
+        if not nodes.min() > 0:
+            return math.nan, math.nan
+        mean = np.average(np.log(nodes), weights=weights)
+        variance = np.average((np.log(nodes) - mean) ** 2, weights=weights)
+        return self._precondition.logdet() + size * mean, math.sqrt(
+            2 * size * (variance + 1e-16) / count
+        )
+
+    def logdet_error(self) -> float:
+        return self._logdet[1]
+
+
+class _ByMissing(IterativeInverse):
+    """Solves with P_MM. The solution is what must be taken from the missing cells of x."""
+
+    def __init__(
+        self, solver: IterativeSolver, terms: list[Kronecker], basis: JointBasis | None
+    ) -> None:
+        super().__init__(solver, terms, basis)
+        split, term = solver.blocks.split, terms[0]
+        if basis is None:
+            self._complete: Inverse = MissingSide(term, None)
+            diagonals = [factor.inverse_diagonal() for factor in term.factors[:split]]
+            block = block_term(
+                1 / term.scale, diagonals, list(map(inverse_of, term.factors[split:]))
+            )
+        else:
+            self._complete = basis
+            average: Factor = DenseFactor(basis.mean_precision())
+            ones = [np.ones(size) for size in self._shape[:2]]
+            exact = split == len(ones)
+            block = block_term(
+                1.0, ones if exact else [*ones, average.diagonal()], [average][:exact]
+            )
+        self._precondition = BlockJacobi(solver.blocks, [block])
+
+    def _product(self, x: np.ndarray, out: np.ndarray) -> np.ndarray:
+        return self._complete.solve(x, out)
+
+    def _condition(
+        self,
+        x: np.ndarray,
+        solution: np.ndarray,
+        work: np.ndarray,
+        absolute: float,
+        relative: float,
+    ) -> Run:
+        residual = np.negative(solution)
+        if work is not x:
+            elementwise.apply(np.positive, x, out=work)
+        compute.expand(residual, self._cells, work, clear=False)
+        compute.compress(self._product(work, work), self._cells, residual)
+        return self._iterate(solution, residual, work, absolute, relative)
+
+    def solve(self, x: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+        out, solutions = np.empty(x.shape) if out is None else out, self._warm("data", len(x))
+        elementwise.apply(np.multiply, x, self._solver.observed, out=x)
+        for rows in self._solver.batches(len(x)):
+            self._condition(x[rows], solutions[rows], out[rows], *self._accuracy())
+            compute.expand(np.negative(solutions[rows]), self._cells, x[rows], clear=False)
+        return self._product(x, out)
+
+    def logdets(self) -> np.ndarray:
+        return np.array([self._complete.logdets().sum() + self._logdet[0]])
+
+    def gradient(
+        self, x: np.ndarray, alpha: np.ndarray, wanted: list[set[int]]
+    ) -> list[PackedGradient]:
+        total, nothing = (
+            self._complete.gradient(x, alpha, wanted),
+            self._complete.gradient(x[:0], alpha[:0], wanted),
+        )
+        for probes in self._probes():
+            more = self._complete.gradient(probes, self._complete.solve(probes), wanted)
+            total = [a.plus(b).plus(c, -1.0) for a, b, c in zip(total, more, nothing, strict=True)]
+        return total
+
+    def least_variances(self) -> np.ndarray | None:
+        if self._basis is not None:
+            return 1 / self._basis.precision_diagonal()
+        diagonals = [factor.inverse_diagonal() for factor in self._terms[0].factors]
+        return self._terms[0].scale / reduce(np.multiply.outer, diagonals)
+
+
+class _ByObserved(IterativeInverse):
+    """Solves with V_OO. The solution is α on the observed cells."""
+
+    def __init__(
+        self, solver: IterativeSolver, terms: list[Kronecker], basis: JointBasis | None
+    ) -> None:
+        super().__init__(solver, terms, basis)
+        split = solver.blocks.split
+        blocks = [
+            block_term(t.scale, [f.diagonal() for f in t.factors[:split]], t.factors[split:])
+            for t in self._terms
+        ]
+        self._precondition = BlockJacobi(solver.blocks, blocks)
+
+    def _product(self, x: np.ndarray, out: np.ndarray) -> np.ndarray:
+        others = [term.multiply(x) for term in self._terms[1:]]
+        self._terms[0].multiply(x, out)
+        for other in others:
+            elementwise.apply(np.add, out, other, out=out)
+        return out
+
+    def _condition(
+        self,
+        x: np.ndarray,
+        solution: np.ndarray,
+        work: np.ndarray,
+        absolute: float,
+        relative: float,
+    ) -> Run:
+        residual = compute.compress(x, self._cells, np.empty(solution.shape))
+        if solution.any():
+            self._product(compute.expand(solution, self._cells, work), work)
+            compute.combine(
+                residual, 1.0, compute.compress(work, self._cells, np.empty(solution.shape)), -1.0
+            )
+        return self._iterate(solution, residual, work, absolute, relative)
+
+    def solve(self, x: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+        out, solutions = np.empty(x.shape) if out is None else out, self._warm("data", len(x))
+        for rows in self._solver.batches(len(x)):
+            self._condition(x[rows], solutions[rows], out[rows], *self._accuracy())
+            compute.expand(solutions[rows], self._cells, out[rows])
+        return out
+
+    def logdets(self) -> np.ndarray:
+        return np.array([self._logdet[0]])
+
+    def gradient(
+        self, x: np.ndarray, alpha: np.ndarray, wanted: list[set[int]]
+    ) -> list[PackedGradient]:
+        total = quadratic_gradient(self._terms, alpha, alpha, wanted)
+        for probes in self._probes():
+            more = quadratic_gradient(self._terms, probes, probes, wanted)
+            total = [a.plus(b, -1.0) for a, b in zip(total, more, strict=True)]
+        return total

@@ -1,0 +1,85 @@
+"""Preconditioned conjugate gradients on many right-hand sides, and the quadrature they yield."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import numpy as np
+from scipy import linalg
+
+from fastarray import compute
+from fastarray.errors import NotPositiveDefinite
+
+_MOST_STEPS = 3000
+
+# Writes its product with the first (k, n) stack into the second.
+Operator = Callable[[np.ndarray, np.ndarray], object]
+
+
+@dataclass(frozen=True)
+class Run:
+    """The (steps, k) step lengths of a solve, and the (steps + 1, k) sizes of its residuals."""
+
+    lengths: np.ndarray
+    sizes: np.ndarray
+
+    def quadrature(self) -> tuple[np.ndarray, np.ndarray]:
+        """Nodes and weights for the spectrum of the preconditioned matrix.
+
+        For a solve from zero whose right-hand sides had the matrix as their covariance, each
+        eigenvalue has expected weight 1 for each of them.
+        """
+        nodes, weights = [], []
+        for lengths, sizes in zip(self.lengths.T, self.sizes.T, strict=True):
+            steps = np.count_nonzero(lengths)
+            lengths, ratios = lengths[:steps], sizes[1:steps] / sizes[: steps - 1]
+            diagonal = 1 / lengths + np.append(0.0, ratios / lengths[:-1])
+            values, vectors = linalg.eigh_tridiagonal(
+                diagonal, np.sqrt(ratios) / lengths[:-1], lapack_driver="stev"
+            )
+            nodes.append(values)
+            weights.append(sizes[0] * vectors[0] ** 2 / values)
+        return np.concatenate(nodes), np.concatenate(weights)
+
+
+def conjugate_gradients(
+    multiply: Operator,
+    precondition: Operator,
+    solution: np.ndarray,
+    residual: np.ndarray,
+    absolute: float,
+    relative: float,
+) -> Run:
+    """Improve `solution` in place, given its `residual`, which is overwritten.
+
+    Stops once each row's squared error, in the matrix's own norm, is estimated to be below
+    `absolute`, or below `relative` of what it was.
+    """
+    direction, work = np.empty(residual.shape), np.empty(residual.shape)
+    precondition(residual, direction)
+    lengths, sizes = [], [compute.row_dots(residual, direction)]
+    removed, floor = np.zeros(len(residual)), 1e-30 * sizes[0]
+    for step in range(1, _MOST_STEPS + 1):
+        alive = sizes[-1] > floor
+        multiply(direction, work)
+        energy = compute.row_dots(direction, work)
+        if not (energy[alive] > 0).all():
+            raise NotPositiveDefinite
+        lengths.append(np.divide(sizes[-1], energy, out=np.zeros(len(energy)), where=alive))
+        compute.combine(solution, 1.0, direction, lengths[-1])
+        compute.combine(residual, 1.0, work, -lengths[-1])
+        precondition(residual, work)
+        sizes.append(np.maximum(compute.row_dots(residual, work), 0.0))
+        removed += lengths[-1] * sizes[-2]
+        # Each step removes length × size of the error; the rest is summed as a geometric series.
+        window = min(step, max(3, step // 4))
+        earlier = np.maximum(sizes[-1 - window], np.finfo(float).tiny)
+        rate = np.minimum((sizes[-1] / earlier) ** (1 / window), 1 - 1 / (2 + 2 * step))
+        left = np.max(lengths[-window:], axis=0) * sizes[-1] / (1 - rate)
+        if (left <= np.maximum(absolute, relative * removed)).all():
+            return Run(np.array(lengths), np.array(sizes))
+        growth = np.divide(sizes[-1], sizes[-2], out=np.zeros(len(energy)), where=alive)
+        compute.combine(direction, growth, work, 1.0)
+    raise NotPositiveDefinite(
+        f"Conjugate gradients did not converge in {_MOST_STEPS:,} steps, because the covariance is "
+        "close to singular. Use shrinkage or a noise term, or solver='direct'."
+    )

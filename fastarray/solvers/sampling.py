@@ -1,0 +1,82 @@
+"""Conditional variances by simulation, for when there is no factorisation to read them from.
+
+A draw splits into what conditioning predicts and what it leaves. The two parts are independent
+and their variances add up to a known one, so each gives an estimate, and the smaller part gives
+the better. The variance given all other cells is known too, and need not be simulated.
+"""
+
+import numpy as np
+
+from fastarray.compute import elementwise
+from fastarray.factors import DiagonalFactor, Term
+from fastarray.solvers import whole
+from fastarray.solvers.iterative import IterativeInverse
+from fastarray.solvers.layout import Layout
+
+_RELATIVE_ERROR = 0.06  # of the standard deviations, in root mean square
+_FEWEST_DRAWS, _MOST_DRAWS = 16, 256
+_BATCH_CELLS = 2**20
+
+
+def _noise_terms(terms: list[Term], signal: list[Term]) -> list[Term]:
+    """V less its signal, whose terms are some of V's with a diagonal taken from some factors."""
+    noise, waiting = [], list(signal)
+    for term in terms:
+        if not (waiting and waiting[0].scale == term.scale):
+            noise.append(term)
+            continue
+        factors = dict(term.factors)
+        for axes, clean in waiting.pop(0).factors.items():
+            ridge = factors[axes].diagonal() - clean.diagonal()
+            if ridge.max() > 0:
+                noise.append(
+                    Term(term.scale, {**factors, axes: DiagonalFactor(np.maximum(ridge, 0.0))})
+                )
+                factors[axes] = clean
+    return noise
+
+
+def simulate_variances(
+    terms: list[Term],
+    signal: list[Term] | None,
+    layout: Layout,
+    observed: np.ndarray,
+    inverse: IterativeInverse,
+    wanted: np.ndarray,
+    seed: int,
+) -> np.ndarray:
+    """The variances of the cells, or of their `signal`, given the packed `observed` ones."""
+    shape, rng = layout.outer_shape, np.random.default_rng([seed, 2])
+    own = terms if signal is None else signal
+    noise = [] if signal is None else _noise_terms(terms, signal)
+    least = inverse.least_variances() if signal is None else None
+    known = 0.0 if least is None else layout.unpack((least * ~observed)[None])[0]
+    prior = whole.variances(own, shape)
+    unknown = np.maximum(prior - known, 0.0)[wanted]
+    left, predicted = np.zeros(len(unknown)), np.zeros(len(unknown))
+    batch, count = min(_FEWEST_DRAWS, max(1, _BATCH_CELLS // wanted.size)), 0
+    while unknown.size:
+        draws = whole.sample(own, (batch, *shape), rng)
+        data = draws + whole.sample(noise, draws.shape, rng) if noise else draws
+        alpha = inverse.roughly_solve(elementwise.copy(layout.pack(data)))
+        guess = whole.multiply(own, layout.unpack(alpha * observed))
+        draws -= guess
+        if least is not None:
+            rest = layout.pack(draws) * ~observed
+            draws -= layout.unpack(least * inverse.precision_times(rest) * ~observed)
+        left += np.square(draws[:, wanted]).sum(axis=0)
+        predicted += np.square(guess[:, wanted]).sum(axis=0)
+        count += batch
+        share = left / np.maximum(left + predicted, np.finfo(float).tiny)
+        trust = (1 - share) ** 2 / (share**2 + (1 - share) ** 2)
+        simulated = trust * left / count + (1 - trust) * np.maximum(
+            unknown - predicted / count, 0.0
+        )
+        floor = np.broadcast_to(known, shape)[wanted]
+        error = np.mean(trust * (simulated / np.maximum(floor + simulated, 1e-300)) ** 2) / (
+            2 * count
+        )
+        if count >= _MOST_DRAWS or (count >= _FEWEST_DRAWS and error < _RELATIVE_ERROR**2):
+            prior[wanted] = floor + np.minimum(simulated, unknown)
+            break
+    return prior
