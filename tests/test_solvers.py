@@ -13,7 +13,6 @@ from models import COVARIANCES, covariances
 from strategies import generators, masks
 
 from fastarray import cov, mean
-from fastarray.compute import threads
 from fastarray.cov.model import CovarianceModel, resolve
 from fastarray.estimation.information import LocalModel
 from fastarray.estimation.likelihood import Likelihood, Point
@@ -23,18 +22,10 @@ from fastarray.solvers import direct, eigenbasis, plan
 from fastarray.solvers.conditional import Conditional
 from fastarray.solvers.sides import MissingSide, ObservedSide
 
-pytestmark = pytest.mark.usefixtures("serial_blas")
-
 RNG = np.random.default_rng(0)
 K3, K4, K12, OTHER_K12 = (simulate.kernel(size, RNG) for size in (3, 4, 12, 12))
 SINGULAR_K12 = simulate.kernel(12, RNG, rank=4)
 EIGENBASIS = eigenbasis._EigenbasisInverse
-
-
-@pytest.fixture
-def serial_blas():
-    with threads.limit():
-        yield
 
 
 @pytest.fixture
