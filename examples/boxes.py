@@ -4,10 +4,21 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from matplotlib.patches import Patch
 
 COLOURS = ["#0072B2", "#E69F00", "#009E73", "#CC79A7", "#56B4E9", "#D55E00", "#F0E442", "#999999"]
+
+
+def _logarithmic(ax: Axes, shown: pd.Series, every: pd.Series) -> None:
+    """A log scale of at most five decades, since a diverged fit would flatten all the boxes."""
+    ax.set_yscale("log")
+    if every.max() > (top := 1e5 * every.min()):
+        ax.set_ylim(every.min() / 2, top)
+        if beyond := (shown > top).sum():
+            note = f"{beyond} run(s) above, up to {shown.max():.0e}"
+            ax.text(0.98, 0.95, note, transform=ax.transAxes, ha="right", va="top", size="small")
 
 
 def box_plots(
@@ -40,7 +51,9 @@ def box_plots(
                     flierprops={"markersize": 2.5, "markeredgecolor": colours[k]},
                 )
             ax.set_title(f"{rows} = {value}", fontsize="medium")
-            ax.set(ylabel=measure, yscale="log" if measure.endswith("MSE") else "linear")
+            ax.set_ylabel(measure)
+            if measure.endswith("MSE"):
+                _logarithmic(ax, panel[measure], runs[measure])
             ax.set_xticks(range(len(shares)), [f"{share:.0%}" for share in shares])
             ax.grid(axis="y", alpha=0.3)
     for ax in grid[-1]:
@@ -51,4 +64,4 @@ def box_plots(
     )
     for text in [*legend.get_texts(), figure.suptitle(title)]:
         text.set_parse_math(False)
-    figure.savefig(path, dpi=80)
+    figure.savefig(path, dpi=90)

@@ -189,6 +189,43 @@ def test_factor_analytic_correlations_ignore_the_redundant_parameters():
     assert_allclose(tables[0][NUMBERS], tables[1][NUMBERS], rtol=1e-4)
 
 
+def test_loadings_of_two_factors_have_the_errors_of_their_rotation():
+    rng = np.random.default_rng(0)
+    loadings = np.column_stack([np.linspace(1.5, 1, 6), [0.9, -0.8, 0.7, -0.7, 0.6, -0.6]])
+    y = simulate.draw([100, loadings @ loadings.T + np.eye(6)], rng)
+    fit = fa.fit(y, {1: cov.FactorAnalytic(2)}, tol=1e-10)
+    point = fit.covariance_table()["estimate"].to_numpy()
+
+    def matrix(p):
+        return p[0] * (p[1:13].reshape(6, 2) @ p[1:13].reshape(6, 2).T + np.diag(p[13:]))
+
+    def constraints(p):
+        standardised = p[1:13].reshape(6, 2) / y.std(axis=0)[:, None]
+        return np.array([matrix(p)[0, 0] / p[0] - 1, standardised[:, 0] @ standardised[:, 1]])
+
+    assert_allclose(constraints(point), 0, atol=1e-7)
+    free = linalg.null_space(derivatives(constraints, point).T)
+    spread = dense_spread(
+        y, cell_means(y), lambda q: np.kron(np.eye(100), matrix(point + free @ q)), np.zeros(17)
+    )
+    errors = np.sqrt((free @ spread @ free.T).diagonal())
+    assert_allclose(fit.covariance_table()["std_error"], errors, rtol=1e-5)
+
+
+def test_weights_of_a_mix_of_kernels():
+    rng = np.random.default_rng(0)
+    first, second = simulate.kernel(70, rng, 10), 4 * simulate.kernel(70, rng, 10)
+    y = simulate.draw([first + second / 4 + np.eye(70), 3], rng)
+    model = {0: cov.KernelMix([first, second], products=False), 1: cov.Identity()}
+    table = free_rows(fa.fit(y, model, tol=1e-10))
+
+    def build(p):
+        return p[0] * np.kron(p[1] * first + (1 - p[1]) * second + p[2] * np.eye(70), np.eye(3))
+
+    spread = dense_spread(y, cell_means(y), build, table["estimate"].to_numpy()[[0, 1, 3]])
+    assert_allclose(table["std_error"], np.sqrt(spread.diagonal())[[0, 1, 1, 2]], rtol=1e-5)
+
+
 def test_heritability_of_a_kernel():
     y, kinship = simulate.trial((80, 2), 0.2, rank=20)
     kinship = 3 * kinship
