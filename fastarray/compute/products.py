@@ -12,11 +12,14 @@ import numpy as np
 from fastarray.compute import threads
 from fastarray.compute.blas import PLAIN, TRANSPOSED, gemm
 from fastarray.compute.jit import kernel, subroutine
-from fastarray.compute.simd import LANES, at, load, store
+from fastarray.compute.short_products import times_rows, times_slabs
+from fastarray.compute.simd import LANES, aligned_zeros, at, load, store
 
 _TILE_CELLS = 4096
 _FEWEST_FIBRES = 192  # a long axis needs this many in a tile to pay for reading its matrix
-_WIDEST_FUSED = 24  # up to this m × after, the trailing axes are folded into the matrix
+_SHORT_TILE_CELLS = 512
+_LONGEST_SHORT, _NARROW = 48, 32  # below these m and `after`, a call of BLAS has too little to do
+_WIDEST_FUSED = 24  # up to this m × after, the trailing axes are scattered along
 
 
 @subroutine
@@ -76,6 +79,22 @@ def _multiply_fibres(
 
 
 @kernel
+def _multiply_slabs(
+    x: np.ndarray, padded: np.ndarray, out: np.ndarray, rows: int, length: int, after: int,
+    count: int, start: int, stop: int, scratch: np.ndarray,
+) -> None:  # fmt: skip
+    tile, product = at(scratch, 0), at(scratch, len(scratch) // 2)
+    for first in range(start, stop, count):
+        slabs = min(count, stop - first)
+        _copy(at(x, first * length * after), tile, slabs * length * after)
+        if after == 1:
+            times_rows(tile, slabs, length, at(padded, 0), rows, product)
+        else:
+            times_slabs(tile, slabs, length, after, at(padded, 0), rows, product)
+        _copy(product, at(out, first * rows * after), slabs * rows * after)
+
+
+@kernel
 def _scatter_fibres(
     x: np.ndarray, y: np.ndarray, out: np.ndarray, after: int, width: int,
     start: int, stop: int, scratch: np.ndarray,
@@ -111,16 +130,36 @@ def _tile_width(length: int, fibres: int) -> int:
     return min(fibres, max(_FEWEST_FIBRES, _TILE_CELLS // length // LANES * LANES))
 
 
-def _folding(shape: tuple[int, ...], axis: int, rows: int) -> tuple[int, int, int]:
-    """How many slabs and trailing cells to fold into the matrix, and the cells left after it.
+def _folding(shape: tuple[int, ...], axis: int) -> tuple[int, int, int]:
+    """How many slabs and trailing cells to scatter along with an axis, and the cells left.
 
-    Short fibres would leave most vector lanes idle; ``I ⊗ a ⊗ I`` fills them.
+    Short fibres would leave most vector lanes idle; the wanted sums are a trace of the larger ones.
     """
     before, after = math.prod(shape[:axis]), math.prod(shape[axis + 1 :])
-    span = max(shape[axis], rows) * after
+    span = shape[axis] * after
     if span > _WIDEST_FUSED or before < _FEWEST_FIBRES:
         return 1, 1, after
     return math.gcd(before, LANES // math.gcd(span, LANES)) if span < LANES else 1, after, 1
+
+
+def _multiply_short(x: np.ndarray, a: np.ndarray, out: np.ndarray, after: int) -> None:
+    rows, length = a.shape
+    if after == 1:
+        padded = np.zeros((length, LANES))
+        padded[:, :rows] = a.T
+    else:
+        padded = np.zeros((rows + 3, length))
+        padded[:rows] = a
+    span = max(rows, length) * after
+    count = max(1, _SHORT_TILE_CELLS // span)
+
+    def multiply(start: int, stop: int) -> None:
+        scratch = aligned_zeros(2 * LANES * (((count + 4) * span + 4 * after) // LANES + 2))
+        _multiply_slabs(x, padded, out, rows, length, after, count, start, stop, scratch)
+
+    threads.run_ranges(
+        multiply, x.size // (length * after), x.size * (2.0 * rows + threads.STREAM_FLOPS)
+    )
 
 
 def mode_product(
@@ -132,11 +171,10 @@ def mode_product(
     if x.size == 0 or out.size == 0:
         out[...] = 0.0
         return out
-    slabs, folded, after = _folding(x.shape, axis, a.shape[0])
-    if slabs * folded > 1:
-        a = np.einsum("st,ij,uv->siutjv", np.eye(slabs), a, np.eye(folded))
-        a = a.reshape(math.prod(a.shape[:3]), -1)
-    rows, length = a.shape
+    (rows, length), after = a.shape, math.prod(x.shape[axis + 1 :])
+    if max(rows, length) <= _LONGEST_SHORT and (rows <= LANES if after == 1 else after < _NARROW):
+        _multiply_short(_flat(x), a, out.reshape(-1), after)
+        return out
     matrix, source, target = _flat(a).reshape(a.shape), _flat(x), out.reshape(-1)
     fibres = x.size // length
     width = _tile_width(max(rows, length), fibres)
@@ -154,7 +192,7 @@ def cross_scatter(x: np.ndarray, y: np.ndarray, axis: int) -> np.ndarray:
     levels = x.shape[axis]
     if x.size == 0:
         return np.zeros((levels, levels))
-    slabs, folded, after = _folding(x.shape, axis, levels)
+    slabs, folded, after = _folding(x.shape, axis)
     length = slabs * levels * folded
     fibres = x.size // length
     width = _tile_width(length, fibres)

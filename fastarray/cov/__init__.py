@@ -6,6 +6,7 @@ from fastarray.cov.factor_analytic import FactorAnalytic
 from fastarray.cov.independent import Diagonal, Identity
 from fastarray.cov.kernel import Fixed, Kernel
 from fastarray.cov.kernel_mix import KernelMix
+from fastarray.cov.recommended import trial
 from fastarray.cov.toeplitz import Toeplitz
 from fastarray.cov.unstructured import Unstructured
 
@@ -20,4 +21,5 @@ __all__ = [
     "KernelMix",
     "Toeplitz",
     "Unstructured",
+    "trial",
 ]

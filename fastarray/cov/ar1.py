@@ -120,7 +120,7 @@ class AR1(CorrelationStructure):
         band[1, :-1] = (1 + links**2) * rate / (chain.deviations[1:] * chain.deviations[:-1])
         return band[None][: self.n_angles], chain
 
-    def tangents(self, theta: np.ndarray) -> np.ndarray:
+    def log_tangents(self, theta: np.ndarray) -> np.ndarray:
         by_angle, chain = self._angle_tangents(theta)
         if not self.heterogeneous:
             return by_angle
@@ -128,7 +128,7 @@ class AR1(CorrelationStructure):
         touched = np.stack([2 * own, own + np.roll(own, -1, axis=1)], axis=1)
         return np.concatenate([by_angle, touched * chain.precision_band()])
 
-    def gradient(self, theta: np.ndarray, gamma: np.ndarray) -> np.ndarray:
+    def log_gradient(self, theta: np.ndarray, gamma: np.ndarray) -> np.ndarray:
         tangents, chain = self._angle_tangents(theta)
         by_angle = np.tensordot(tangents, gamma)
         if not self.heterogeneous:

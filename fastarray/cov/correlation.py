@@ -4,16 +4,15 @@ from abc import abstractmethod
 
 import numpy as np
 
-from fastarray.cov.base import BOUNDARY, FLOOR, Pilot, Structure
+from fastarray.cov.base import BOUNDARY, FLOOR, Pilot, Structure, floored_squares, unit_roots
 from fastarray.factors import DenseFactor, Factor
 
 # The largest correlation, or partial correlation.
 CEILING = 1 - FLOOR
-_LEAST_LOG = -40.0  # a deviation this small changes nothing, and its square does not underflow
 
 
 class CorrelationStructure(Structure):
-    """θ is the angles that give the correlations, then any log standard deviations."""
+    """θ is the angles that give the correlations, then the roots of any standard deviations."""
 
     n_angles: int
 
@@ -28,6 +27,27 @@ class CorrelationStructure(Structure):
     def scaled(self, angles: np.ndarray, deviations: np.ndarray, levels: np.ndarray) -> Factor:
         """The covariance of any `levels`, which have these standard deviations."""
 
+    @abstractmethod
+    def log_tangents(self, theta: np.ndarray) -> np.ndarray:
+        """The tangents by the angles, then by any log standard deviations."""
+
+    @abstractmethod
+    def log_gradient(self, theta: np.ndarray, gamma: np.ndarray) -> np.ndarray:
+        """The gradient by the same."""
+
+    def _by_roots(self, theta: np.ndarray, by_logs: np.ndarray) -> np.ndarray:
+        if self.heterogeneous:
+            roots, own = theta[self.n_angles :], by_logs[self.n_angles :].T
+            own /= floored_squares(roots)
+            own[...] = 2 * roots * (own + FLOOR * own.mean(axis=-1, keepdims=True))
+        return by_logs
+
+    def tangents(self, theta: np.ndarray) -> np.ndarray:
+        return self._by_roots(theta, self.log_tangents(theta))
+
+    def gradient(self, theta: np.ndarray, gamma: np.ndarray) -> np.ndarray:
+        return self._by_roots(theta, self.log_gradient(theta, gamma))
+
     @property
     def n_theta(self) -> int:
         return self.n_angles + len(self.units)
@@ -40,11 +60,11 @@ class CorrelationStructure(Structure):
         """The standard deviation of each seen level."""
         if not self.heterogeneous:
             return np.ones(len(self.levels.seen))
-        return self.units * np.exp(theta[self.n_angles :])
+        return self.units * floored_squares(theta[self.n_angles :])
 
     def start(self, pilot: Pilot) -> np.ndarray:
         angles = self.start_angles(pilot) if self.n_angles else np.zeros(0)
-        return np.append(angles, np.zeros(len(self.units)))
+        return np.append(angles, np.ones(len(self.units)))
 
     def factor(self, theta: np.ndarray) -> Factor:
         return self.scaled(theta[: self.n_angles], self.deviations(theta), self.levels.seen)
@@ -58,13 +78,12 @@ class CorrelationStructure(Structure):
     def normalise(self, theta: np.ndarray) -> tuple[np.ndarray, float]:
         if not self.heterogeneous:
             return theta, 1.0
-        logs = theta[self.n_angles :]
-        shift = logs.max() + np.log(np.mean(np.exp(2 * (logs - logs.max())))) / 2
-        logs = np.maximum(logs - shift, _LEAST_LOG)
-        return np.append(theta[: self.n_angles], logs), float(np.exp(2 * shift))
+        roots, deviation = unit_roots(np.abs(theta[self.n_angles :]), len(self.units))
+        return np.append(theta[: self.n_angles], roots), deviation**2
 
     def boundary(self, theta: np.ndarray) -> str | None:
-        vanished = np.flatnonzero(2 * theta[self.n_angles :] < np.log(BOUNDARY))
+        variances = theta[self.n_angles :] ** 4
+        vanished = np.flatnonzero(variances * len(variances) < BOUNDARY * variances.sum())
         if vanished.size:
             return f"the variance of {self.levels.describe(vanished)} is zero"
         if (np.cos(theta[: self.n_angles]) ** 2 < BOUNDARY).any():
@@ -86,7 +105,7 @@ class DenseCorrelation(CorrelationStructure):
     def scaled(self, angles: np.ndarray, deviations: np.ndarray, levels: np.ndarray) -> Factor:
         return DenseFactor(self.correlation(angles, levels) * np.outer(deviations, deviations))
 
-    def tangents(self, theta: np.ndarray) -> np.ndarray:
+    def log_tangents(self, theta: np.ndarray) -> np.ndarray:
         deviations = self.deviations(theta)
         by_angle = self.correlation_tangents(theta[: self.n_angles])
         by_angle = by_angle * np.outer(deviations, deviations)
@@ -99,7 +118,7 @@ class DenseCorrelation(CorrelationStructure):
         """∂ℓ/∂angles from the gradient by the correlations."""
         return np.tensordot(self.correlation_tangents(angles), gamma)
 
-    def gradient(self, theta: np.ndarray, gamma: np.ndarray) -> np.ndarray:
+    def log_gradient(self, theta: np.ndarray, gamma: np.ndarray) -> np.ndarray:
         deviations = self.deviations(theta)
         scaled = gamma * np.outer(deviations, deviations)
         by_angle = self.angle_gradient(theta[: self.n_angles], scaled)

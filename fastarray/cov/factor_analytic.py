@@ -19,10 +19,12 @@ class FactorAnalytic(ShrinkableStructure):
         The number of factors, at least 1 and at most the number of levels.
     shrinkage : float, default 0
         As for `Unstructured`. It keeps the specific variances away from zero.
+    target : {"independent", "equal"}
+        As for `Unstructured`.
     """
 
-    def __init__(self, rank: int, shrinkage: float = 0) -> None:
-        super().__init__(shrinkage)
+    def __init__(self, rank: int, shrinkage: float = 0, target: str = "independent") -> None:
+        super().__init__(shrinkage, target)
         self.rank = whole_number(rank, "The rank of FactorAnalytic", 1)
 
     def prepare(self) -> None:

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from fastarray.arrays import non_negative
 from fastarray.cov.base import (
     BOUNDARY,
     FLOOR,
@@ -44,11 +45,11 @@ class KernelStructure(Structure):
 
 
 class _SingleKernel(KernelStructure):
-    def __init__(self, K: Any) -> None:
-        self.K = GivenKernel.read(K)
+    def __init__(self, K: Any, decay: float = 0) -> None:
+        self.K, self.decay = GivenKernel.read(K), non_negative(decay, "decay")
 
     def prepare(self) -> None:
-        self.aligned = [align(self.K, self.levels)]
+        self.aligned = [align(self.K, self.levels, self.decay)]
         self._seen = self.kernels_of(self.levels.seen)[0]
         self._unit = self._seen.mean_variance or 1.0
 
@@ -60,6 +61,8 @@ class Fixed(_SingleKernel):
     ----------
     K : (m, m) array_like or DataFrame
         Positive semidefinite. A DataFrame is aligned with labelled data by its labels.
+    decay : float, default 0
+        As for `Kernel`.
     """
 
     n_theta = 0
@@ -84,6 +87,10 @@ class Kernel(_SingleKernel):
     ----------
     K : (m, m) array_like or DataFrame
         Positive semidefinite. A DataFrame is aligned with labelled data by its labels.
+    decay : float, default 0
+        If positive, K is replaced by the Gaussian kernel ``exp(−decay · d² / median d²)`` of its
+        distances ``d²[i, j] = K[i, i] + K[j, j] − 2 K[i, j]``, centred on the observed levels and
+        scaled to variance 1. A larger decay gives close relatives more of the weight.
     """
 
     n_theta = 2  # the roots of the weights of K and of I

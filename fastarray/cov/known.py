@@ -1,6 +1,7 @@
 """Checking a user's kernel and aligning it with the levels of the data."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -76,10 +77,39 @@ class GivenKernel:
 
 @dataclass(frozen=True)
 class AlignedKernel:
-    """A semidefinite kernel over the levels of the data, followed by `extra` ones it also knows."""
+    """A semidefinite kernel over the levels of the data, followed by `extra` ones it also knows.
 
-    everything: KnownMatrix
+    The model uses `everything`: the `given` matrix, or with a `decay` its Gaussian form.
+    """
+
+    given: KnownMatrix
     extra: list[Any]
+    decay: float
+    seen: np.ndarray
+
+    @cached_property
+    def everything(self) -> KnownMatrix:
+        """The kernel of all the levels."""
+        return (
+            KnownMatrix(gaussian_form(self.given.matrix, self.decay, self.seen))
+            if self.decay
+            else self.given
+        )
+
+
+def gaussian_form(kernel: np.ndarray, decay: float, seen: np.ndarray) -> np.ndarray:
+    """``exp(−decay · d² / median d²)`` for a kernel's distances, standardised on `seen` levels.
+
+    It is centred, since its large constant part would only compete with the mean and bias the
+    variances. The constant then gets an average variance back, which keeps ML bounded.
+    """
+    squares = np.maximum(kernel.diagonal()[:, None] + kernel.diagonal() - 2 * kernel, 0.0)
+    among = squares[np.ix_(seen, seen)]
+    apart = among[among > 1e-12 * among.max()]
+    gaussian = np.expm1(squares * (-decay / (np.median(apart) if apart.size else 1.0)))
+    means = gaussian[:, seen].mean(axis=1)
+    gaussian -= means[:, None] + means - means[seen].mean()
+    return gaussian / (gaussian.diagonal()[seen].mean() or 1.0) + 1 / len(seen)
 
 
 def semidefinite(matrix: np.ndarray, name: str) -> KnownMatrix:
@@ -100,11 +130,11 @@ def semidefinite(matrix: np.ndarray, name: str) -> KnownMatrix:
     return KnownMatrix(matrix + negative @ negative.T, (np.maximum(values, 0.0), vectors))
 
 
-def align(given: GivenKernel, levels: Levels) -> AlignedKernel:
+def align(given: GivenKernel, levels: Levels, decay: float = 0.0) -> AlignedKernel:
     """Put a kernel in the order of the data, once for each distinct kernel of a model."""
     done = levels.kernels.setdefault(levels.axes, [])
     for earlier, aligned in done:
-        if given.same_as(earlier):
+        if aligned.decay == decay and given.same_as(earlier):
             return aligned
     grid, matrix = levels.grid, given.matrix
     extra: list[Any] = []
@@ -115,7 +145,9 @@ def align(given: GivenKernel, levels: Levels) -> AlignedKernel:
             f"The kernel for {levels.name} is {len(matrix)} × {len(matrix)}, but the data have "
             f"{levels.size} levels there. Give one of that size, or label both to align them."
         )
-    done.append((given, AlignedKernel(semidefinite(matrix, levels.name), extra)))
+    done.append(
+        (given, AlignedKernel(semidefinite(matrix, levels.name), extra, decay, levels.seen))
+    )
     return done[-1][1]
 
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from fastarray.cov.base import BOUNDARY, FLOOR, Levels, Structure
 from fastarray.cov.independent import Identity
+from fastarray.cov.recommended import Trial
 from fastarray.cov.unstructured import Unstructured
 from fastarray.errors import InputError
 from fastarray.factors import Term
@@ -33,8 +34,10 @@ class Component:
     part: slice
 
 
-def resolve(cov: Any, grid: Grid) -> list[dict[Axes, Structure]]:
+def resolve(cov: Any, grid: Grid, data: Any = None) -> list[dict[Axes, Structure]]:
     """Turn `fit`'s ``cov`` argument into terms that give every axis one structure."""
+    if isinstance(cov, Trial):
+        cov = cov.terms(data.values, data.observed, grid)
     terms = list(cov) if isinstance(cov, list | tuple) else [{} if cov is None else cov]
     if not terms or not all(isinstance(term, Mapping) for term in terms):
         raise InputError(

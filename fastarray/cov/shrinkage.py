@@ -1,21 +1,34 @@
-"""The penalty that pulls a standardised covariance Σ toward a multiple of the identity."""
+"""The penalty that pulls a standardised covariance Σ toward a simpler one."""
 
 from abc import abstractmethod
 
 import numpy as np
 
-from fastarray.arrays import non_negative
+from fastarray.arrays import non_negative, one_of
 from fastarray.cov.base import Structure
 from fastarray.factors import DenseFactor, Factor
 
+# A target that could itself become singular would let Σ follow it there.
+_KEPT_CORRELATION = {"independent": 0.0, "equal": 0.98}
 
-def divergence(matrix: np.ndarray) -> tuple[float, np.ndarray]:
-    """KL(N(0, cI) ‖ N(0, Σ)) with c the mean variance of Σ, and its gradient by Σ."""
+
+def divergence(matrix: np.ndarray, target: str = "independent") -> tuple[float, np.ndarray]:
+    """KL(N(0, T) ‖ N(0, Σ)), and its gradient by Σ.
+
+    T has the mean variance of Σ on its diagonal, and the share of Σ's mean covariance that the
+    `target` keeps everywhere else.
+    """
     factor, size = DenseFactor(matrix), len(matrix)
-    inverse, mean = factor.logdet_gradient(), matrix.trace() / size
-    value = factor.logdet() - size * np.log(mean) + mean * inverse.trace() - size
-    gradient = inverse - mean * inverse @ inverse
-    gradient.flat[:: size + 1] += inverse.trace() / size - 1 / mean
+    inverse, keep = factor.logdet_gradient(), _KEPT_CORRELATION[target] / max(size * (size - 1), 1)
+    common = keep * (matrix.sum() - matrix.trace())
+    own = matrix.trace() / size - common  # T = own · I + common · 11'
+    along, sums = own + size * common, inverse.sum(axis=0)
+    value = factor.logdet() - np.log(along) - (size - 1) * np.log(own) - size
+    value += own * inverse.trace() + common * sums.sum()
+    by_own = inverse.trace() - 1 / along - (size - 1) / own
+    by_common = keep * (sums.sum() - size / along - by_own)
+    gradient = inverse - own * inverse @ inverse - common * np.outer(sums, sums) + by_common
+    gradient.flat[:: size + 1] += by_own / size - by_common
     return value / 2, gradient / 2
 
 
@@ -48,12 +61,13 @@ def shrunken_spectrum(scatter_values: np.ndarray, weight: float) -> np.ndarray:
 
 
 class ShrinkableStructure(Structure):
-    """A dense matrix in the units of its levels, which a penalty can pull toward independence."""
+    """A dense matrix in the units of its levels, which a penalty can pull toward a target."""
 
     has_level_variances = is_quadratic = True
 
-    def __init__(self, shrinkage: float) -> None:
+    def __init__(self, shrinkage: float, target: str) -> None:
         self.shrinkage = non_negative(shrinkage, "shrinkage")
+        self.target = one_of(target, "target", tuple(_KEPT_CORRELATION))
 
     @abstractmethod
     def standardised(self, theta: np.ndarray) -> np.ndarray:
@@ -76,5 +90,5 @@ class ShrinkableStructure(Structure):
     def penalty(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
         if not self.shrinkage:
             return super().penalty(theta)
-        value, gamma = divergence(self.standardised(theta))
+        value, gamma = divergence(self.standardised(theta), self.target)
         return self.shrinkage * value, self.shrinkage * self.pull_back(theta, gamma)

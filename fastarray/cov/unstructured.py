@@ -16,6 +16,9 @@ class Unstructured(ShrinkableStructure):
         the log-likelihood minus ``shrinkage · KL(N(0, cD) ‖ N(0, Σ))``, where D holds the
         levels' variances under independence and ``c = tr(D⁻¹Σ) / m``. The penalty does not
         depend on units, and any positive weight keeps Σ from becoming singular.
+    target : {"independent", "equal"}
+        With "equal", the pull is toward one correlation for all pairs of levels: off its diagonal,
+        the target has 0.98 of the mean covariance of the standardised levels.
 
     Examples
     --------
@@ -26,8 +29,8 @@ class Unstructured(ShrinkableStructure):
     # θ is the symmetric square root, not the Cholesky factor: it favours no order of the levels,
     # and stays well conditioned when the matrix loses rank.
 
-    def __init__(self, shrinkage: float = 0) -> None:
-        super().__init__(shrinkage)
+    def __init__(self, shrinkage: float = 0, target: str = "independent") -> None:
+        super().__init__(shrinkage, target)
 
     def prepare(self) -> None:
         self._rows, self._columns = np.tril_indices(len(self.units))
@@ -77,6 +80,8 @@ class Unstructured(ShrinkableStructure):
         return unit_roots(theta, len(root))
 
     def maximise(self, theta: np.ndarray, scatter: np.ndarray, n_fibres: float) -> np.ndarray:
+        if self.shrinkage and self.target != "independent":
+            return super().maximise(theta, scatter, n_fibres)
         values, vectors = np.linalg.eigh(scatter / np.outer(self.units, self.units))
         if self.shrinkage:
             values = shrunken_spectrum(values, self.shrinkage / n_fibres)

@@ -178,7 +178,9 @@ class _SummedState(State):
         self.terms = likelihood.cov.terms(point.theta)
         self.penalty, self._penalty_gradient = likelihood.cov.penalty(point.theta)
         logliks, gammas, scores = zip(*parts, strict=True)
-        factors = {axes: sum(gamma.factors[axes] for gamma in gammas) for axes in gammas[0].factors}
+        factors = {
+            axes: np.sum([g.factors[axes] for g in gammas], axis=0) for axes in gammas[0].factors
+        }
         self.loglik = float(np.sum(logliks))
         self.gammas = [TermGradient(sum(gamma.log_scale for gamma in gammas), factors)]
         self.slope = np.append(self.gradient, np.sum(scores, axis=0))

@@ -80,7 +80,7 @@ class Data:
         return Moments(counts, means, elementwise.sum_to(shape, residuals, residuals))
 
     def scatters(self, mean: np.ndarray, deviations: np.ndarray) -> Callable[[Axes], np.ndarray]:
-        """Gives the scatter of the standardised residuals along any axes, with missing ones zero."""
+        """Gives the scatter of the standardised residuals along any axes; missing ones are zero."""
         residuals = self._residuals(mean)
         elementwise.apply(np.divide, residuals, deviations, out=residuals)
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from fastarray.arrays import whole_number
 from fastarray.compute import threads
 from fastarray.cov.base import Structure
 from fastarray.cov.model import CovarianceModel
@@ -83,6 +84,11 @@ class Estimate:
             self.options.solver,
             self.options.seed,
         )
+
+    def with_threads(self, count: int | None) -> "Estimate":
+        """The same, for work on another number of threads."""
+        checked = None if count is None else whole_number(count, "threads", 1)
+        return replace(self, options=replace(self.options, threads=checked))
 
     def refit(self, data: Data, **options: Any) -> "Estimate":
         """Fit the same model, from this estimate, to other values on the same grid."""

@@ -284,6 +284,11 @@ class State:
             self.gradient, self.mean_score(mean.jacobian(beta)) if moving else 0 * beta
         )
 
+    @property
+    def loglik_slope(self) -> np.ndarray:
+        """`slope` without the penalties."""
+        return self.slope + np.append(self._penalty_gradient, 0 * self.point.beta)
+
     def mean_score(self, design: Design) -> np.ndarray:
         """X'α, the derivatives by the coefficients of a design."""
         return design.adjoint(self.likelihood.layout.unpack(self.alpha[:1], design.shape))[0]

@@ -20,7 +20,8 @@ _LEAST_DAMPING = 1e-10
 _MODEL_CALLS = 10
 _SECANTS = 10
 _NEAR = 3.0  # steps that promise less than this are short enough to measure curvature by
-_STALL_GAIN = 1e-4  # a fit that no step can improve has converged if it promises less than this
+_STALL_GAIN = 5e-4  # a fit that no longer improves has converged if it promises less than this
+_STALL_STEPS = 8
 
 Model = Callable[[np.ndarray], tuple[float, np.ndarray]]
 Pairs = list[tuple[np.ndarray, np.ndarray]]
@@ -158,6 +159,8 @@ def run_newton(likelihood: Likelihood, record: Record) -> None:
             step, expected = quadratic.escape()
             state = improves(theta + step, resolution) if expected > resolution else None
             record.converged = state is None
+        elif len(record.history) > _STALL_STEPS and quadratic.promised < _STALL_GAIN:
+            record.converged = record.objective - record.history[-_STALL_STEPS] < resolution
         if not record.may_continue:
             return
         while state is None:

@@ -21,6 +21,7 @@ _MEMORY = 30
 _REFRESH = 8
 _FIRST_DAMPING, _LEAST_DAMPING = 0.1, 1e-4
 _LONGEST_MOVE = 0.7
+_DRIFT = 0.5
 _FAR = 0.3  # gain per parameter
 
 
@@ -153,7 +154,11 @@ def run_scoring(likelihood: Likelihood, record: Record, most_steps: float) -> No
         move, shortened = move / max(excess, 1.0), excess > 1
         while True:
             try:
-                state = evaluate(Point(*np.split(place + move, [n_theta])))
+                theta, beta = np.split(place + move, [n_theta])
+                # Normalising changes the coordinates of the pairs, so it waits until it is needed.
+                normal = likelihood.cov.normalise(theta)
+                drifted = np.abs(normal - theta)[: likelihood.cov.n_terms].max() > _DRIFT
+                state = evaluate(Point(normal if drifted else theta, beta))
                 gain = state.objective - record.objective
             except NotPositiveDefinite:
                 gain = -np.inf
@@ -168,7 +173,7 @@ def run_scoring(likelihood: Likelihood, record: Record, most_steps: float) -> No
         change, age = slope - state.slope, age + 1
         damping = max(damping * (4 if shortened else 0.5), _LEAST_DAMPING)
         # Far from the maximum the information changes too fast for old gradients to help.
-        far = gain > _FAR * max(n_theta, 30)
+        far = drifted or gain > _FAR * max(n_theta, 30)
         if far or age >= _REFRESH:
             metric, age = _Metric(state), 0
         if far:

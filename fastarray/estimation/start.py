@@ -44,14 +44,14 @@ def _constant_levels(
 ) -> dict[Axes, Any]:
     """Find the levels without variation, and refuse those whose variance nothing holds up."""
     size = _ROUNDING**2 * summary.counts * summary.means**2
-    if squares.sum() <= size.sum() and (squares <= size).all():
+    if (squares <= size).all():
         raise InputError(
             "The mean fits every observed cell exactly, so nothing is left to estimate a "
             "covariance from. Axis 0 holds the replicates: add some, or use a smaller mean, "
             "such as mean.Additive or mean.Zero."
         )
     scaled = [c for c in cov.components if c.structure.has_level_variances]
-    constant = {c.axes: by_level(squares, c.axes) <= by_level(size, c.axes) for c in scaled}
+    constant = {c.axes: ~by_level(squares > size, c.axes) for c in scaled}
     free = [c for c in scaled if not c.structure.is_penalised]
     doomed = summary.counts > 0
     for term in range(cov.n_terms):
@@ -70,6 +70,22 @@ def _constant_levels(
     return constant
 
 
+def _fill_unknown(variances: np.ndarray, known: np.ndarray, shape: list[int]) -> np.ndarray:
+    """Give a constant cell of joined axes the variance of its row and column, and so their units."""
+    if len(shape) == 1 or known.all():
+        return variances
+    design = np.hstack(
+        [
+            np.eye(m)[index]
+            for m, index in zip(shape, np.unravel_index(np.arange(known.size), shape), strict=True)
+        ]
+    )
+    # A heavy intercept centres the effects, so a level that is constant throughout is average.
+    design = np.hstack([np.full((known.size, 1), 1e4), design])
+    effects = np.linalg.lstsq(design[known], np.log(variances[known]))[0]
+    return np.where(known, variances, np.exp(design @ effects))
+
+
 def _fit_variances(
     components: list[Component], counts: np.ndarray, squares: np.ndarray, constant: dict[Axes, Any]
 ) -> tuple[float, np.ndarray]:
@@ -80,6 +96,7 @@ def _fit_variances(
     counts, squares = elementwise.sum_to(own, counts), elementwise.sum_to(own, squares)
     for c in scaled:
         counts = counts * spread_levels(~constant[c.axes], c.axes, shape)
+    squares = squares * (counts > 0)
     totals = [by_level(counts, c.axes) for c in scaled]
     factors, variances = [np.ones(len(total)) for total in totals], np.ones(own)
     for _ in range(200):
@@ -94,7 +111,9 @@ def _fit_variances(
         if change < 1e-12:
             break
     for c, factor in zip(scaled, factors, strict=True):
-        c.structure.units = np.sqrt(factor[c.structure.levels.seen])
+        filled = _fill_unknown(factor, by_level(counts, c.axes) > 0, [shape[k] for k in c.axes])
+        variances = variances * spread_levels(filled / factor, c.axes, shape)
+        c.structure.units = np.sqrt(filled[c.structure.levels.seen])
     scale = float((squares / variances).sum() / counts.sum())
     return scale, scale * variances
 
@@ -120,7 +139,14 @@ def start(
     variances = np.ones(())
     # Weights do not change a mean that has its own value wherever the variance has.
     weightless = mean.size == 0 or (mean.linear.is_cell_means and mean.linear.shape == shape)
-    for _ in range(_REWEIGHTINGS):
+    # A level that the mean could fit exactly would have its weight raised without end.
+    seen = [
+        by_level(summary.counts, c.axes)[cov.seen[c.axes]]
+        for c in cov.components
+        if c.structure.has_level_variances
+    ]
+    ample = all(own.min() > mean.active.sum() for own in seen)
+    for _ in range(_REWEIGHTINGS if ample else 1):
         beta = _fit_mean(mean, summary, summary.counts / variances, rng)
         squares = summary.squares(mean.value(beta))
         constant = _constant_levels(cov, summary, squares)

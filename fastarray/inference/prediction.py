@@ -1,7 +1,7 @@
 """Prediction at any levels that the kernels know, with or without noise."""
 
 from collections.abc import Hashable, Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -40,7 +40,7 @@ def _kernels_on(cov: CovarianceModel, axis: int) -> list[AlignedKernel]:
 def _grown(fitted: AlignedKernel, given: GivenKernel, grid: Grid, axis: int) -> AlignedKernel:
     """A fitted kernel with the further levels of a larger one that the user now gives."""
     size, name, labels = grid.shape[axis], grid.describe((axis,)), grid.labels[axis]
-    old = fitted.everything.matrix[:size, :size]
+    old = fitted.given.matrix[:size, :size]
     if labels is not None and given.labels is not None:
         known = match_labels(labels, given.labels)
         fresh = np.setdiff1d(np.arange(len(given.matrix)), known)
@@ -72,7 +72,7 @@ def _grown(fitted: AlignedKernel, given: GivenKernel, grid: Grid, axis: int) -> 
     matrix[:size, :size], matrix[size:, size:] = old, given.matrix[np.ix_(fresh, fresh)]
     matrix[present, size:] = given.matrix[np.ix_(rows, fresh)]
     matrix[size:, :size] = matrix[:size, size:].T
-    return AlignedKernel(semidefinite(matrix, name), extra)
+    return replace(fitted, given=semidefinite(matrix, name), extra=extra)
 
 
 def _listed(levels: Any, name: str) -> list[Any]:

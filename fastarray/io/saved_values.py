@@ -15,7 +15,7 @@ from fastarray.mean.covariates import GivenDesign
 
 _MODELS: dict[str, Any] = {
     "Sum": Sum,
-    **{name: getattr(module, name) for module in (cov, mean) for name in module.__all__},
+    **{name: getattr(module, name) for module in (cov, mean) for name in module.__all__ if name[0].isupper()},
 }
 _RECORDS: dict[str, Any] = {"kernel": GivenKernel, "design": GivenDesign}
 _DATES: dict[str, Any] = {"datetime": datetime.datetime, "date": datetime.date, "time": datetime.time}

@@ -34,9 +34,7 @@ _ROUGH = 1e-4
 # The probes' error in the estimates, in standard errors; small problems get more probes.
 _PROBE_ERROR = 0.42
 _MOST_PROBES = 64
-import os
-
-_SPARE_FLOPS = float(os.environ.get("SPARE", 1e9))
+_SPARE_FLOPS = 1e9
 _TYPICAL_PRODUCTS = 12
 
 

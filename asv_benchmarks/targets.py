@@ -1,0 +1,242 @@
+"""Print the table of speed targets: ratios of warm times from one run, at equal answers.
+
+Usage: python -m asv_benchmarks.targets [SECTION ...]. Run it on an idle machine.
+"""
+
+import os
+import shutil
+import subprocess
+import sys
+import tempfile
+import time
+from importlib.util import find_spec
+from pathlib import Path
+
+import numpy as np
+from scipy import linalg
+from scipy.stats import gmean
+from threadpoolctl import threadpool_limits
+
+import fastarray as fa
+from asv_benchmarks import peers
+from asv_benchmarks.benchmarks import cases
+from asv_benchmarks.benchmarks.kernels import product_shape
+from asv_benchmarks.benchmarks.startup import SMALL_FIT
+from fastarray.compute.machine import usable_cores
+
+CORES = usable_cores()
+EQUAL = 1e-3  # in log-likelihood
+
+
+def seconds(work, budget=2.0):
+    """The best of at least two runs, and of as many as fit in the budget."""
+    time.sleep(0.3)  # Idle BLAS threads spin for a while, and would slow what follows.
+    times = []
+    while len(times) < 2 or (sum(times) < budget and len(times) < 30):
+        start = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - start)
+    return min(times)
+
+
+def peer_seconds(work, budget=1.0):
+    """A peer's time at its better thread count."""
+    times = []
+    for count in {1, CORES}:
+        with threadpool_limits(count):
+            times.append(seconds(work, budget))
+    return min(times)
+
+
+def row(work, beside, ours, theirs, figure, target):
+    print(f"| {work} | {beside} | {ours} | {theirs} | {figure} | {target} |", flush=True)
+
+
+def shown(duration):
+    return f"{duration:.2f} s" if duration >= 1 else f"{1e3 * duration:.0f} ms"
+
+
+def dgemm_rate():
+    a = np.random.default_rng(0).random((2000, 2000))
+    return 2 * len(a) ** 3 / peer_seconds(lambda: a @ a)
+
+
+def products():
+    from tensorly.tenalg import mode_dot
+
+    rng, rate = np.random.default_rng(0), dgemm_rate()
+    flat, spare = rng.random(2**24), rng.random(2**24)
+    copy, over, faster, times = seconds(lambda: np.copyto(spare, flat)), [], [], []
+    for m, axis in ((m, axis) for m in (4, 8, 32, 256) for axis in range(3)):
+        x, a = flat.reshape(product_shape(m, axis)), np.linalg.qr(rng.normal(size=(m, m)))[0]
+        expected = mode_dot(x, a, axis)
+        np.testing.assert_allclose(fa.mode_product(x, a, axis, out=x), expected, atol=1e-10)
+        times.append(seconds(lambda x=x, a=a, axis=axis: fa.mode_product(x, a, axis, out=x), 0.5))
+        over.append(times[-1] / max(copy, 2 * m * x.size / rate))
+        faster.append(
+            peer_seconds(lambda x=x, a=a, axis=axis: mode_dot(x, a, axis), 0.3) / times[-1]
+        )
+    work, span = "In-place mode product, 16M cells", f"{shown(min(times))} to {shown(max(times))}"
+    limit = f"copy {shown(copy)}, {rate / 1e9:.0f} GFLOP/s"
+    row(
+        work,
+        "the limit",
+        span,
+        limit,
+        f"{gmean(over):.2f}×, worst {max(over):.2f}×",
+        "within 1.5×, worst 2.5×",
+    )
+    row(
+        work,
+        "TensorLy `mode_dot`",
+        span,
+        "",
+        f"{gmean(faster):.1f}× faster, least {min(faster):.1f}×",
+        "2.5×, least 1×",
+    )
+
+
+def timed_fit(case):
+    """The fit, its time, and the speed-up from one thread to all."""
+    fit = case.fit()
+    assert fit.converged
+    many, one = seconds(case.fit), seconds(lambda: case.fit(threads=1))
+    return fit, many, f"{shown(many)} ({one / many:.2f}× one thread)"
+
+
+def replicates():
+    for name, work, peer, beside, target in (
+        (
+            "small blocks",
+            "N = 2,000 of 10 × 4 × 2, 30% missing",
+            peers.textbook_em,
+            "textbook EM",
+            60,
+        ),
+        (
+            "large blocks",
+            "N = 100 of 12 × 10 × 8, 20% missing",
+            peers.textbook_em,
+            "textbook EM",
+            80,
+        ),
+        (
+            "complete",
+            "N = 2,000 of 20 × 20 × 20, complete",
+            peers.tensordot_flipflop,
+            "`tensordot` flip-flop",
+            4,
+        ),
+    ):
+        case = cases.SIMULATED[name]()
+        fit, ours, text = timed_fit(case)
+        theirs = peer_seconds(
+            lambda peer=peer, case=case, fit=fit: peer(case.y, fit.loglik - EQUAL)
+        )
+        row(work, beside, text, shown(theirs), f"{theirs / ours:.1f}× faster", f"{target}×")
+
+
+def barley():
+    _, ours, text = timed_fit(cases.paper_barley())
+    matrix = np.asfortranarray(cases.covariance(3144, np.random.default_rng(0)))
+    one = peer_seconds(
+        lambda: linalg.lapack.dpotri(linalg.lapack.dpotrf(matrix)[0], overwrite_c=True)
+    )
+    row(
+        "524 × 2 × 2 × 5 with a kernel",
+        "`dpotrf` + `dpotri`, order 3,144",
+        text,
+        shown(one),
+        f"{ours / one:.1f}×",
+        "within 15×",
+    )
+
+
+def wheat():
+    case = cases.wheat(hide=False)
+    kernel, work = case.arguments["cov"][0][0].K.matrix, "wheat599, complete"
+    fit, ours, text = timed_fit(case)
+    if shutil.which("gemma"):
+        with tempfile.TemporaryDirectory() as name:
+            peers.write_gemma_files(case.y, kernel, folder := Path(name))
+            runs = [{**os.environ, "OPENBLAS_NUM_THREADS": str(count)} for count in {1, CORES}]
+            assert fit.loglik > peers.gemma(folder, 4, runs[0]) - EQUAL
+            theirs = min(seconds(lambda env=env: peers.gemma(folder, 4, env)) for env in runs)
+        row(work, "GEMMA", text, shown(theirs), f"{theirs / ours:.1f}× faster", "4×")
+    if find_spec("glimix_core"):
+        assert fit.loglik > peers.glimix(case.y, kernel) - EQUAL
+        theirs = peer_seconds(lambda: peers.glimix(case.y, kernel))
+        row(
+            work,
+            "glimix-core `Kron2Sum`",
+            text,
+            shown(theirs),
+            f"{theirs / ours:.1f}× faster",
+            "4×",
+        )
+    _, ours, text = timed_fit(cases.wheat(hide=True))
+    one = peer_seconds(lambda: np.linalg.eigh(kernel))
+    row(
+        "wheat599, cells hidden",
+        "one `eigh` of K",
+        text,
+        shown(one),
+        f"{ours / one:.1f}×",
+        "within 4×",
+    )
+
+
+def cubes():
+    ideal = 6e8 / dgemm_rate()
+    for name, target in (("cube, 30% missing", 800), ("cube, 70% missing", 2400)):
+        _, ours, text = timed_fit(cases.SIMULATED[name]())
+        work = name.replace("cube", "100 × 100 × 100")
+        row(
+            work,
+            "one ideal Kronecker product",
+            text,
+            f"{1e3 * ideal:.1f} ms",
+            f"{ours / ideal:.0f}×",
+            f"within {target:,}×",
+        )
+
+
+def startup():
+    def run(code, **variables):
+        subprocess.run([sys.executable, "-c", code], env={**os.environ, **variables}, check=True)
+
+    def cold():
+        with tempfile.TemporaryDirectory() as cache:
+            run(SMALL_FIT, NUMBA_CACHE_DIR=cache)
+
+    base, ours = (
+        seconds(lambda c=c: run(c)) for c in ("import numpy, scipy.linalg", "import fastarray")
+    )
+    row(
+        "`import fastarray`",
+        "NumPy and `scipy.linalg`",
+        shown(ours),
+        shown(base),
+        f"adds {shown(ours - base)}",
+        "under 300 ms",
+    )
+    row(
+        "A small fit in a new process",
+        "warm cache",
+        shown(seconds(lambda: run(SMALL_FIT))),
+        "",
+        "",
+        "under 2 s",
+    )
+    row("A small fit in a new process", "cold cache", shown(seconds(cold)), "", "", "under 25 s")
+
+
+SECTIONS = {f.__name__: f for f in (products, replicates, barley, wheat, cubes, startup)}
+
+if __name__ == "__main__":
+    print(f"| Work | Beside | Ours, on {CORES} threads | Theirs | Ratio | Target |\n{'|---' * 6}|")
+    for section in sys.argv[1:] or SECTIONS:
+        try:
+            SECTIONS[section]()
+        except NotImplementedError as absent:
+            print(f"{section} is skipped: {absent}", file=sys.stderr)

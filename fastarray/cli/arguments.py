@@ -1,0 +1,190 @@
+"""The command's flags and help."""
+
+import argparse
+from typing import Any
+
+import fastarray
+
+_TRIAL = "pheno.csv --axes line,env,trait --markers line=markers.csv"
+_EXAMPLES = {
+    "impute": [
+        f"fastarray impute {_TRIAL} -o completed.csv",
+        "fastarray impute pheno.csv --axes line,env --kinship line=kinship.csv -o completed.csv",
+        "fastarray impute visits.csv --axes subject,age --cov age=ar1 -o -",
+    ],
+    "fit": [
+        f"fastarray fit {_TRIAL} -o trial.fit --plots plots",
+        "fastarray fit visits.csv --axes subject,age --cov age=ar1:heterogeneous "
+        "--covariates subject=sex.csv --method reml",
+    ],
+    "predict": [
+        f"fastarray predict {_TRIAL} -o new_lines.csv",
+        "fastarray predict --fit trial.fit --levels all --blup -o breeding_values.csv",
+    ],
+    "cv": [
+        f"fastarray cv {_TRIAL}",
+        f"fastarray cv {_TRIAL} --hide line --folds 10 -o predictions.csv",
+    ],
+    "demo": ["fastarray demo"],
+}
+_SUMMARIES = {
+    "impute": "fill in every missing cell, with its standard deviation",
+    "fit": "fit a model, report it, and save it",
+    "predict": "predict levels that the markers or the kinship know and the data lack",
+    "cv": "measure accuracy by cross-validation",
+    "demo": "simulate a trial, hide cells, and see how well they are recovered",
+}
+
+
+def _names(text: str) -> list[str]:
+    return [name.strip() for name in text.split(",")]
+
+
+def _add_data(parser: argparse.ArgumentParser, optional: bool) -> None:
+    parser.add_argument(
+        "data",
+        nargs="?" if optional else None,
+        help="the phenotypes: a table, long or with a column for each trait, or an array",
+    )
+    add = parser.add_argument_group("data").add_argument
+    add(
+        "--axes",
+        type=_names,
+        metavar="A,B,…",
+        help="the columns that label a cell, lines or subjects first",
+    )
+    add("--value", default="value", metavar="NAME", help="the value column (default: value)")
+    add(
+        "--traits",
+        type=_names,
+        metavar="A,B,…",
+        help="the trait columns of a wide table (default: all)",
+    )
+    add("--aggregate", choices=["mean"], help="average several records of one cell")
+    add(
+        "--sheet",
+        type=lambda text: int(text) if text.isdigit() else text,
+        help="a workbook's sheet, by name or from 1",
+    )
+    add("--encoding", help="the encoding of text that is not Unicode or Windows-1252")
+    files: dict[str, Any] = {"action": "append", "default": [], "metavar": "AXIS=FILE"}
+    add("--markers", **files, help="markers of an axis's levels, for a genomic kernel")
+    add("--kinship", **files, help="a kinship or other kernel of an axis's levels")
+    add("--covariates", **files, help="covariates of an axis's levels; text columns are coded")
+
+
+def _add_model(parser: argparse.ArgumentParser) -> None:
+    add = parser.add_argument_group("model").add_argument
+    add(
+        "--model",
+        choices=["trial", "separable"],
+        help="trial: the recommended sum of genetic and residual terms, the default when the "
+        "first axis has a kernel. separable: the paper's one Kronecker term, the default otherwise "
+        "or with --cov",
+    )
+    add(
+        "--cov",
+        action="append",
+        default=[],
+        metavar="AXIS=NAME[:OPTION]",
+        help="an axis's covariance in the separable model: identity, diagonal, "
+        "unstructured[:SHRINKAGE], fa:RANK[:SHRINKAGE], kernel, fixed, or ar1, cs or "
+        "toeplitz[:heterogeneous]. Join axes with commas",
+    )
+    add(
+        "--mean",
+        action="append",
+        default=[],
+        metavar="NAME[:OPTION]",
+        help="a term of the mean: cells[:AXES] (the default, over all axes but the first), "
+        "additive[:AXES], constant, zero or parafac:RANK. Repeat it to add terms",
+    )
+    add("--method", choices=["ml", "reml", "flipflop"], default="ml", help="(default: ml)")
+    add("--solver", choices=["auto", "direct", "iterative"], default="auto", help="(default: auto)")
+    add("--max-iter", type=int, default=500, metavar="N", help="the most steps (default: 500)")
+    add(
+        "--tol",
+        type=float,
+        default=1e-6,
+        help="the gain in log-likelihood at which to stop (default: 1e-6)",
+    )
+
+
+def build_parser() -> argparse.ArgumentParser:
+    """The parser of all subcommands."""
+    style: dict[str, Any] = {
+        "formatter_class": argparse.RawDescriptionHelpFormatter,
+        "allow_abbrev": False,
+    }
+    status = "exit status: 0; 2 for bad input; 3 if a fit did not converge (its output is written)"
+    parser = argparse.ArgumentParser(
+        prog="fastarray",
+        description="Fit array normal models to data with missing cells.",
+        epilog=f"example:\n  {_EXAMPLES['impute'][0]}\n\n{status}",
+        **style,
+    )
+    parser.add_argument("--version", action="version", version=f"fastarray {fastarray.__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name, summary in _SUMMARIES.items():
+        examples = "\n  ".join(_EXAMPLES[name])
+        command = commands.add_parser(
+            name,
+            help=summary,
+            description=summary.capitalize() + ".",
+            epilog=f"examples:\n  {examples}\n\n{status}",
+            **style,
+        )
+        if name != "demo":
+            _add_data(command, optional=name in ("impute", "predict"))
+            _add_model(command)
+        _add_own(command, name)
+        command.add_argument(
+            "--seed", type=int, default=0, metavar="N", help="for everything random (default: 0)"
+        )
+        command.add_argument("--threads", type=int, metavar="N", help="(default: all cores)")
+    return parser
+
+
+def _add_own(command: argparse.ArgumentParser, name: str) -> None:
+    add = command.add_argument
+    if name in ("impute", "predict"):
+        add("--fit", metavar="FILE", help="use a saved fit, and do not fit again")
+    if name == "predict":
+        add(
+            "--levels",
+            choices=["new", "all"],
+            default="new",
+            help="only the new levels (the default), or those of the data too",
+        )
+        add("--blup", action="store_true", help="predict noise-free values, with their reliability")
+    if name == "cv":
+        add(
+            "--folds",
+            default="5",
+            metavar="N|FILE",
+            help="a number (default: 5), or a table of each level's fold",
+        )
+        add("--hide", metavar="AXIS", help="hide whole levels of this axis, not single cells")
+    if name == "demo":
+        return
+    add = command.add_argument_group("output").add_argument
+    if name == "fit":
+        add("-o", "--output", metavar="FILE", help="save the fit")
+    else:
+        default = None if name == "cv" else "-"
+        add(
+            "-o",
+            "--output",
+            metavar="FILE",
+            default=default,
+            help="a long CSV; - is standard output" + " (the default)" * bool(default),
+        )
+    add(
+        "--json",
+        nargs="?",
+        const="-",
+        metavar="FILE",
+        help="write the report as JSON, by default to standard output",
+    )
+    add("--plots", metavar="FOLDER", help="write plots there, as PNG files")
+    add("-q", "--quiet", action="store_true", help="show only warnings and errors")

@@ -1,0 +1,133 @@
+"""The recommended model for a trial whose lines have a kernel."""
+
+import math
+from typing import Any
+
+import numpy as np
+
+from fastarray.cov.base import Levels, Structure
+from fastarray.cov.factor_analytic import FactorAnalytic
+from fastarray.cov.independent import Identity
+from fastarray.cov.kernel import Fixed, Kernel
+from fastarray.cov.known import GivenKernel, align, gaussian_form
+from fastarray.cov.unstructured import Unstructured
+from fastarray.errors import collect_warnings
+from fastarray.factors.spectral import decompose
+from fastarray.grid import Grid, seen_levels
+
+# Cells needed for each covariance parameter before G and R are estimated apart.
+_CELLS_PER_PARAMETER = 20
+# Lines that two columns must share, on average, for each factor.
+_LINES_PER_FACTOR = 20
+_MOST_LOADINGS = 800
+_FACTOR_SHRINKAGE = 2.0
+# The usual decay comes first; another replaces it only on this much evidence, in log-likelihood.
+_DECAYS, _EVIDENCE = (1.5, 0.5, 0.1), 2.0
+_MOST_LINES = 1000
+
+
+def _line_effects(values: np.ndarray, observed: np.ndarray) -> np.ndarray:
+    """(lines, k): standardised values averaged over axis 1, zero where a line has none."""
+    counts = np.maximum(observed.sum(axis=0), 1)
+    residuals = (values - values.sum(axis=0) / counts) * observed
+    spread, size = np.sqrt(np.square(residuals).sum(axis=0) / counts), np.abs(values).max(axis=0)
+    residuals = np.divide(
+        residuals, spread, out=np.zeros(values.shape), where=spread > 1e-12 * size
+    )
+    if values.ndim > 1:
+        residuals = residuals.sum(axis=1) / np.maximum(observed.sum(axis=1), 1)
+    effects = residuals.reshape(len(values), -1)
+    return effects[:, effects.any(axis=0)]
+
+
+def _evidence(kernel: np.ndarray, effects: np.ndarray) -> float:
+    """The log-likelihood of columns that each have their own scale and heritability."""
+    values, vectors = decompose(kernel)
+    shares = np.linspace(0.0, 0.98, 50)[:, None]
+    variances = shares * np.maximum(values, 0.0) + 1 - shares
+    squares = (1 / variances) @ np.square(vectors.T @ effects)
+    deviances = len(values) * np.log(squares) + np.log(variances).sum(axis=1, keepdims=True)
+    return -float(deviances.min(axis=0).sum()) / 2
+
+
+def _choose_decay(
+    given: GivenKernel, values: np.ndarray, observed: np.ndarray, grid: Grid
+) -> float:
+    seen = seen_levels(observed, (0,))
+    with collect_warnings():
+        kernel = align(given, Levels(grid, (0,), seen)).given
+    lines = seen[:: math.ceil(len(seen) / _MOST_LINES)] if seen.size else seen
+    matrix, effects = kernel.take(lines).matrix, _line_effects(values[lines], observed[lines])
+    if not effects.size:
+        return _DECAYS[0]
+    scores = [
+        _evidence(gaussian_form(matrix, decay, np.arange(len(lines))), effects) for decay in _DECAYS
+    ]
+    # The columns of one line are correlated, so their evidence is not simply added.
+    scores[0] += _EVIDENCE * math.sqrt(effects.shape[1])
+    return _DECAYS[int(np.argmax(scores))]
+
+
+class Trial:
+    """A rule that becomes ordinary terms once it sees the data. It comes from `trial`."""
+
+    def __init__(self, K: Any) -> None:
+        self.K = GivenKernel.read(K)
+
+    def terms(
+        self, values: np.ndarray, observed: np.ndarray, grid: Grid
+    ) -> list[dict[Any, Structure]]:
+        """The model for an array that is zero where not `observed`."""
+        if not observed.any():
+            return [{}]
+        decay = _choose_decay(self.K, values, observed, grid)
+        sizes = {k: len(seen_levels(observed, (k,))) for k in range(1, grid.ndim)}
+        single: dict[Any, Structure] = {k: Identity() for k, m in sizes.items() if m == 1}
+        sizes = {k: m for k, m in sizes.items() if m > 1}
+        n_obs, n_columns = int(observed.sum()), int(observed.any(axis=0).sum())
+        shared_lines = (n_obs / n_columns) ** 2 / len(seen_levels(observed, (0,)))
+        rank = min(
+            int(shared_lines / _LINES_PER_FACTOR), n_columns // 4, _MOST_LOADINGS // n_columns
+        )
+
+        tied = {0: Kernel(self.K, decay), **single}
+        if not sizes or n_obs < _CELLS_PER_PARAMETER * sum(m * (m + 1) for m in sizes.values()):
+            return [{**tied, **{k: _sparse_axis(m, rank) for k, m in sizes.items()}}]
+        residual = {
+            **single,
+            **{k: Unstructured(max(2.0, m * m / 8), "equal") for k, m in sizes.items()},
+        }
+        terms = [{0: Fixed(self.K, decay), **residual}, residual]
+        if len(sizes) > 1 and rank:
+            terms.append({**tied, tuple(sizes): FactorAnalytic(rank, _FACTOR_SHRINKAGE)})
+        return terms
+
+    def __repr__(self) -> str:
+        return "trial(K)"
+
+
+def _sparse_axis(n_levels: int, rank: int) -> Structure:
+    rank, shrinkage = max(rank, 1), 2.0 * n_levels
+    if 2 * (rank + 1) < (n_levels + 1) / 2:
+        return FactorAnalytic(rank, shrinkage, "equal")
+    return Unstructured(shrinkage, "equal")
+
+
+def trial(K: Any) -> Trial:
+    """The recommended covariance for an array whose axis 0 has a kernel.
+
+    It is chosen from the data, out of the other structures here, and `Fit.summary` shows it.
+    With enough cells it is ``K ⊗ G + I ⊗ R``, where G and R are Kronecker products of shrunken
+    matrices, plus, for several axes, ``(K + λI) ⊗ (ΛΛ' + Ψ)`` over all the columns. With few
+    cells it is ``(K + λI) ⊗ Σ``, shrunken more. K enters as the Gaussian kernel of its distances.
+
+    Parameters
+    ----------
+    K : (m_0, m_0) array_like or DataFrame
+        A genomic or pedigree relationship matrix. A DataFrame is aligned by label.
+
+    Returns
+    -------
+    A value for the ``cov`` argument of `fastarray.fit` or `fastarray.cross_validate`.
+    """
+    return Trial(K)
