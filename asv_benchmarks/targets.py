@@ -29,10 +29,10 @@ EQUAL = 1e-3  # in log-likelihood
 
 
 def seconds(work, budget=2.0):
-    """The best of at least two runs, and of as many as fit in the budget."""
+    """The best of as many runs as fit in the budget, and of two unless they are very long."""
     time.sleep(0.3)  # Idle BLAS threads spin for a while, and would slow what follows.
     times = []
-    while len(times) < 2 or (sum(times) < budget and len(times) < 30):
+    while (len(times) < 2 and sum(times) < 8) or (sum(times) < budget and len(times) < 30):
         start = time.perf_counter()
         work()
         times.append(time.perf_counter() - start)

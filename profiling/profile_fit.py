@@ -10,7 +10,7 @@ import sys
 import time
 
 from asv_benchmarks.benchmarks import cases
-from fastarray.compute import threads
+from fastarray.compute import pool
 
 CASES = {
     **cases.SIMULATED,
@@ -21,21 +21,21 @@ CASES = {
 
 def serial_share(case):
     """The share of a one-thread fit spent outside the work that two threads would share."""
-    shared, run_tasks = [], threads._run_tasks
+    shared, run_tasks = [], pool.run_tasks
 
-    def one_by_one(task, n_tasks, halt=None):
+    def one_by_one(task, n_tasks, *_):
         start = time.perf_counter()
         results = [task(index) for index in range(n_tasks)]
         shared.append((time.perf_counter() - start) * (n_tasks > 1))
         return results
 
-    threads._run_tasks = one_by_one
+    pool.run_tasks = one_by_one
     try:
         start = time.perf_counter()
         case.fit(threads=2)
         return 1 - sum(shared) / (time.perf_counter() - start)
     finally:
-        threads._run_tasks = run_tasks
+        pool.run_tasks = run_tasks
 
 
 def main(name, rows=30):
@@ -52,7 +52,8 @@ def main(name, rows=30):
     pstats.Stats(profile).strip_dirs().sort_stats("cumulative").print_stats(int(rows))
     peak = 1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     print(
-        f"{fit!r}\n{fit.solver} solver, {fit.n_iter} steps, {fit.n_evaluations} evaluations, {duration:.3f} s"
+        f"{fit!r}\n{fit.solver} solver, {fit.n_iter} steps, {fit.n_evaluations} evaluations, "
+        f"{duration:.3f} s"
     )
     print(f"Peak memory of the process: {peak / 1e9:.2f} GB, {peak / size:.1f} times the array")
     if not large:

@@ -11,6 +11,7 @@ if TYPE_CHECKING:
     from fastarray.compute.inverse import independent_columns, invert, padded_square
     from fastarray.compute.products import cross_scatter, gram, matmul, mode_product
     from fastarray.compute.recurrence import recur
+    from fastarray.compute.spin import spin_while
     from fastarray.compute.vectors import combine, compress, expand, row_dots, split_missing
 
 _HOMES = {
@@ -19,6 +20,7 @@ _HOMES = {
     "compress": "vectors",
     "expand": "vectors",
     "row_dots": "vectors",
+    "spin_while": "spin",
     "split_missing": "vectors",
     "cross_scatter": "products",
     "independent_columns": "inverse",
@@ -46,6 +48,7 @@ __all__ = [
     "recur",
     "row_dots",
     "solve_with",
+    "spin_while",
     "split_missing",
 ]
 

@@ -1,4 +1,4 @@
-"""The only place that starts threads or sets their number.
+"""The only place that decides how many threads work, ours or those of BLAS.
 
 Numba's own layers are not used: OpenMP breaks after a fork, and the work queue breaks when
 two threads enter it. While fastarray works, BLAS is held to one thread and our pool calls it
@@ -9,14 +9,14 @@ import math
 import os
 import threading
 from collections.abc import Callable, Iterator, Sequence
-from concurrent.futures import ThreadPoolExecutor, wait
 from contextlib import contextmanager
-from contextvars import ContextVar, copy_context
+from contextvars import ContextVar
 from functools import cache
 from typing import Any, TypeVar, cast
 
 import numpy as np
 
+from fastarray.compute import pool
 from fastarray.compute.machine import usable_cores
 from fastarray.errors import InputError
 
@@ -43,8 +43,6 @@ class _Shared:
         self.lock = threading.Lock()
         self.users = 0
         self.callers_limits: Any = None
-        # Threads start only on demand, so the bound costs nothing.
-        self.pool = ThreadPoolExecutor(1024, thread_name_prefix="fastarray")
 
 
 _shared = _Shared()
@@ -107,40 +105,6 @@ def lend_to_lapack(flops: float) -> Iterator[None]:
                 ours.restore_original_limits()
 
 
-def _run_tasks(
-    task: Callable[[int], T], n_tasks: int, halt: Callable[[], None] | None = None
-) -> list[T]:
-    """Return ``[task(0), task(1), …]``, computed by the pool and this thread together."""
-    helpers = min(count(), n_tasks) - 1
-    if helpers <= 0:
-        return [task(index) for index in range(n_tasks)]
-    results: list[Any] = [None] * n_tasks
-    waiting = list(reversed(range(n_tasks)))
-
-    def work() -> None:
-        while True:
-            try:
-                index = waiting.pop()
-            except IndexError:
-                return
-            results[index] = task(index)
-
-    futures = [_shared.pool.submit(copy_context().run, work) for _ in range(helpers)]
-    try:
-        work()
-        for future in futures:
-            if not future.cancel():
-                future.result()
-    except BaseException:
-        waiting.clear()
-        if halt is not None:
-            halt()
-        # The helpers write into the caller's arrays, so they must end first.
-        wait([future for future in futures if not future.cancel()])
-        raise
-    return results
-
-
 def run_ranges(task: Callable[[int, int], T], n_items: int, flops: float | np.ndarray) -> list[T]:
     """Call ``task(start, stop)`` on ranges of equal cost that cover `n_items` items.
 
@@ -158,7 +122,7 @@ def run_ranges(task: Callable[[int, int], T], n_items: int, flops: float | np.nd
         edges = [0, *np.searchsorted(np.cumsum(flops) - flops / 2, shares).tolist(), n_items]
     else:
         edges = [n_items * index // n_tasks for index in range(n_tasks + 1)]
-    return _run_tasks(lambda index: task(edges[index], edges[index + 1]), n_tasks)
+    return pool.run_tasks(lambda index: task(edges[index], edges[index + 1]), n_tasks, count())
 
 
 def run_jobs(job: Callable[[Any], T], items: Sequence[Any], executor: Any = None) -> list[T]:
@@ -191,4 +155,4 @@ def run_jobs(job: Callable[[Any], T], items: Sequence[Any], executor: Any = None
         finally:
             _stop.reset(token)
 
-    return _run_tasks(run, len(items), stop.set)
+    return pool.run_tasks(run, len(items), count(), stop.set)

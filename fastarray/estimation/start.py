@@ -71,7 +71,7 @@ def _constant_levels(
 
 
 def _fill_unknown(variances: np.ndarray, known: np.ndarray, shape: list[int]) -> np.ndarray:
-    """Give a constant cell of joined axes the variance of its row and column, and so their units."""
+    """Give a constant cell of joined axes the variance, and so the units, of its row and column."""
     if len(shape) == 1 or known.all():
         return variances
     design = np.hstack(

@@ -1,0 +1,33 @@
+"""Waiting without sleeping, and without the GIL."""
+
+import os
+from typing import Any
+
+import numpy as np
+from numba import types
+from numba.extending import intrinsic
+
+from fastarray.compute.jit import kernel
+
+# Other runnable threads go first, so a busy machine loses little to the wait.
+_give_way = types.ExternalFunction(
+    "SwitchToThread" if os.name == "nt" else "sched_yield", types.int32()
+)
+
+
+@intrinsic
+def _first(_: Any, flag: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        data = context.make_array(flag)(context, builder, arguments[0]).data
+        return builder.load_atomic(data, "acquire", 8)
+
+    return types.int64(flag), generate
+
+
+@kernel
+def spin_while(flag: np.ndarray, value: int, turns: int) -> None:
+    """Return once ``flag[0]`` differs from `value`, or after so many turns."""
+    for _ in range(turns):
+        if _first(flag) != value:
+            return
+        _give_way()
