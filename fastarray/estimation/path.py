@@ -5,7 +5,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from fastarray.solvers.iterative import Trail
+from fastarray.solvers.probing import Trail
 
 if TYPE_CHECKING:
     from fastarray.estimation.likelihood import State

@@ -10,8 +10,8 @@ import numpy as np
 from fastarray.compute import elementwise
 from fastarray.factors import DiagonalFactor, Term
 from fastarray.solvers import whole
-from fastarray.solvers.iterative import IterativeInverse
 from fastarray.solvers.layout import Layout
+from fastarray.solvers.probing import IterativeInverse
 
 _RELATIVE_ERROR = 0.06  # of the standard deviations, in root mean square
 _FEWEST_DRAWS, _MOST_DRAWS = 16, 256
