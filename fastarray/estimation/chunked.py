@@ -1,9 +1,11 @@
 """Replicates that outgrow memory: a Dask array, fitted by summing each chunk's statistics.
 
 Every sum is one pass on whichever scheduler is active. Chunks are read again in each pass and
-their results added in order, so nothing is held, and a lost worker costs only time.
+their results added in a fixed tree, so nothing is held, the scheduler does not affect rounding,
+and a lost worker costs only time.
 """
 
+import math
 import operator
 from collections.abc import Callable
 from functools import cached_property, partial, reduce
@@ -16,11 +18,13 @@ from fastarray.compute import elementwise, machine, threads
 from fastarray.cov import Identity
 from fastarray.cov.base import Structure
 from fastarray.cov.model import CovarianceModel, TermGradient
-from fastarray.errors import InputError
+from fastarray.errors import InputError, NotPositiveDefinite
 from fastarray.estimation.data import Data, Moments
 from fastarray.estimation.likelihood import Likelihood, Point, State
 from fastarray.grid import Axes, Grid, seen_levels
 from fastarray.mean.model import MeanModel
+
+_FAN_IN = 16
 
 
 def is_dask(values: Any) -> bool:
@@ -32,6 +36,15 @@ def _on_chunk(task: Callable[[Data], Any], grid: Grid, first_row: int, block: An
     # The scheduler supplies the parallelism.
     with threads.limit(1), np.errstate(all="ignore"):
         return task(Data.copy_of(as_floats(block, "y"), grid, first_row))
+
+
+def _added(add: Callable[[Any, Any], Any], *parts: Any) -> Any:
+    return reduce(add, parts)
+
+
+def _add_each(first: tuple[Any, ...], second: tuple[Any, ...]) -> tuple[Any, ...]:
+    """Add two tuples entry by entry. An empty one stands for zeros."""
+    return tuple(map(operator.add, first, second)) if first and second else first or second
 
 
 def _census(data: Data) -> tuple[np.ndarray, int]:
@@ -53,22 +66,28 @@ class ChunkedData(Data):
         self, array: Any, grid: Grid, census: tuple[np.ndarray, int] | None = None
     ) -> None:
         if array is not None:
-            if np.isnan(array.shape).any() or array.ndim == 0 or array.size == 0:
+            if np.isnan(array.shape).any():
                 raise InputError(
-                    f"y is empty, or its chunks' sizes are unknown: its shape is {array.shape}."
+                    "The sizes of y's chunks are unknown. Call y.compute_chunk_sizes() first."
                 )
+            if array.ndim == 0 or array.size == 0:
+                raise InputError(f"y is empty: its shape is {array.shape}.")
+            as_floats(np.zeros(0, array.dtype), "y")
             array = array.rechunk(dict.fromkeys(range(1, array.ndim), -1))
         vars(self).update(array=array, grid=grid, _known_census=census)
 
     array: Any
     _known_census: tuple[np.ndarray, int] | None
 
+    # Those of `Data` would load the array.
+    __repr__, __eq__, __hash__ = object.__repr__, object.__eq__, object.__hash__
+
     def require_array(self) -> Any:
         """The Dask array."""
         if self.array is None:
             raise InputError(
                 "This fit was made from a Dask array, which is not saved with it. "
-                "Pass the data, as in fit.impute(y)."
+                "Pass the data, as in fit.impute(y), or fit them again with init=fit."
             )
         return self.array
 
@@ -80,26 +99,30 @@ class ChunkedData(Data):
         lengths, blocks = array.chunks[0], array.to_delayed().ravel()
         # Labels of axis 0 would travel with every task.
         shared = partial(_on_chunk, task, self.grid.with_levels(0, None, self.grid.shape[0]))
-        call, starts = dask.delayed(shared, traverse=False), np.cumsum([0, *lengths]).tolist()
+        # As an argument, the model is sent to each worker once, and not with every task.
+        call, model = dask.delayed(operator.call), dask.delayed(shared, traverse=False)
+        starts = np.cumsum([0, *lengths]).tolist()
         return [
-            (call(start, block), n)
+            (call(model, start, block), n)
             for start, block, n in zip(starts, blocks, lengths, strict=False)
             if n
         ]
 
-    def gather(self, task: Callable[[Data], Any]) -> tuple[Any, ...]:
-        """The result of a task on each chunk."""
+    def total(
+        self, task: Callable[[Data], Any], add: Callable[[Any, Any], Any] = operator.add
+    ) -> Any:
+        """The sum over the chunks of a task's results."""
         import dask
 
-        return dask.compute(*(result for result, _ in self.each_chunk(task)))
+        parts, added = [result for result, _ in self.each_chunk(task)], dask.delayed(_added)
+        while len(parts) > 1:
+            parts = [added(add, *parts[i : i + _FAN_IN]) for i in range(0, len(parts), _FAN_IN)]
+        return parts[0].compute()
 
     @cached_property
     def census(self) -> tuple[np.ndarray, int]:
         """The (1, …) count of each cell's observations, and the number of replicates with any."""
-        if self._known_census is not None:
-            return self._known_census
-        counts, rows = zip(*self.gather(_census), strict=True)
-        return np.sum(counts, axis=0), sum(rows)
+        return self._known_census or self.total(_census, _add_each)
 
     @cached_property
     def in_memory(self) -> Data:
@@ -107,8 +130,9 @@ class ChunkedData(Data):
         machine.require_memory(
             17.0 * self.require_array().size,
             "Bringing this Dask array into memory",
-            "It stays in chunks only to fit one Kronecker term by ML, with independent replicates "
-            "that share their mean, and to impute.",
+            "It stays in chunks only to impute, and to fit one Kronecker term by ML with the "
+            "direct solver, where the replicates are independent and share their mean. For "
+            "anything else, standard errors included, take a sample of the replicates.",
         )
         return Data.copy_of(as_floats(self.array.compute(), "y"), self.grid)
 
@@ -116,14 +140,14 @@ class ChunkedData(Data):
     observed = property(lambda self: self.in_memory.observed)  # type: ignore[assignment]
 
     def moments(self, shape: tuple[int, ...]) -> Moments:
-        return reduce(operator.add, self.gather(partial(Data.moments, shape=shape)))
+        return self.total(partial(Data.moments, shape=shape))
 
     def scatters(self, mean: np.ndarray, deviations: np.ndarray) -> Callable[[Axes], np.ndarray]:
-        return lambda axes: np.sum(self.gather(partial(_scatter, mean, deviations, axes)), axis=0)
+        return lambda axes: self.total(partial(_scatter, mean, deviations, axes))
 
     def observed_together(self, blocks: Axes, axes: Axes, seen: np.ndarray) -> np.ndarray:
         task = partial(Data.observed_together, blocks=blocks, axes=axes, seen=seen)
-        return reduce(np.logical_or, self.gather(task))
+        return self.total(task, operator.or_)
 
 
 def stays_in_chunks(
@@ -138,13 +162,20 @@ def stays_in_chunks(
 
 def _chunk_statistics(
     cov: CovarianceModel, mean: MeanModel, point: Point, data: Data
-) -> tuple[float, TermGradient, np.ndarray] | None:
+) -> tuple[Any, ...]:
+    """The log-likelihood, and its derivatives by β, the log scale and each varying factor."""
     rows = seen_levels(data.observed, (0,))
     if rows.size == 0:
-        return None
+        return ()
     own = cov.on_replicates(data.grid, rows)
-    state = Likelihood(data.values, data.observed, own, mean, point, False, "direct").at(point)
-    return state.loglik, state.gammas[0], state.slope[cov.n_theta :]
+    try:
+        state = Likelihood(data.values, data.observed, own, mean, point, False, "direct").at(point)
+        gamma = state.gammas[0]
+        factors = (gamma.factors[c.axes] for c in cov.varying())
+        return state.loglik, state.slope[cov.n_theta :], gamma.log_scale, *factors
+    except NotPositiveDefinite:
+        # The optimiser will step back; a cluster would log an exception as a failure.
+        return (math.nan,)
 
 
 class ChunkedLikelihood(Likelihood):
@@ -163,24 +194,19 @@ class ChunkedLikelihood(Likelihood):
 
     def at(self, point: Point, workspace: np.ndarray | None = None) -> State:
         self.n_evaluations += 1
-        found = self._data.gather(partial(_chunk_statistics, self._light_cov, self.mean, point))
-        return _SummedState(self, point, [own for own in found if own is not None])
+        task = partial(_chunk_statistics, self._light_cov, self.mean, point)
+        sums = self._data.total(task, _add_each)
+        if math.isnan(sums[0]):
+            raise NotPositiveDefinite
+        return _SummedState(self, point, sums)
 
 
 class _SummedState(State):
-    def __init__(
-        self,
-        likelihood: Likelihood,
-        point: Point,
-        parts: list[tuple[float, TermGradient, np.ndarray]],
-    ) -> None:
+    def __init__(self, likelihood: Likelihood, point: Point, sums: tuple[Any, ...]) -> None:
         self.likelihood, self.point, self.whiten, self.mean_gain = likelihood, point, None, 0.0
         self.terms = likelihood.cov.terms(point.theta)
         self.penalty, self._penalty_gradient = likelihood.cov.penalty(point.theta)
-        logliks, gammas, scores = zip(*parts, strict=True)
-        factors = {
-            axes: np.sum([g.factors[axes] for g in gammas], axis=0) for axes in gammas[0].factors
-        }
-        self.loglik = float(np.sum(logliks))
-        self.gammas = [TermGradient(sum(gamma.log_scale for gamma in gammas), factors)]
-        self.slope = np.append(self.gradient, np.sum(scores, axis=0))
+        self.loglik, score, log_scale, *factors = sums
+        varying = (c.axes for c in likelihood.cov.varying())
+        self.gammas = [TermGradient(log_scale, dict(zip(varying, factors, strict=True)))]
+        self.slope = np.append(self.gradient, score)

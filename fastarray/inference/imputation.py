@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from fastarray.cov import Identity
-from fastarray.errors import NotPositiveDefinite, collect_warnings, warn
+from fastarray.errors import NotPositiveDefinite, warn
 from fastarray.estimation.chunked import ChunkedData
 from fastarray.estimation.data import Data
 from fastarray.estimation.diagnostics import describe_cells, unknown_cells
@@ -91,8 +91,7 @@ def impute(
 
 
 def _impute_chunk(estimate: Estimate, mean: np.ndarray, return_std: bool, data: Data) -> np.ndarray:
-    with collect_warnings():
-        return np.stack([x for x in impute(estimate, data, mean, return_std) if x is not None])
+    return np.stack([x for x in impute(estimate, data, mean, return_std) if x is not None])
 
 
 def _impute_lazily(
