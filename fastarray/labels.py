@@ -65,6 +65,8 @@ class Form:
         import xarray as xr
 
         dims = [f"dim_{k}" if name is None else name for k, name in enumerate(names)]
+        # xarray would take the names of a MultiIndex for several dimensions.
+        dims = [label_text(dim) if isinstance(dim, tuple) else dim for dim in dims]
         coords = {
             dim: pd.Index(own, tupleize_cols=False)
             for dim, own in zip(dims, labels, strict=True)

@@ -61,7 +61,7 @@ class Fit:
         self._estimate, self._form, self.warnings = estimate, form, warnings
         self._kept_uncertainty: Uncertainty | None = None
         outcome = estimate.outcome
-        self.loglik, self.loglik_se = outcome.loglik, outcome.loglik_se
+        self.loglik, self.loglik_se = float(outcome.loglik), float(outcome.loglik_se)
         self.converged, self.history = outcome.converged, np.array(outcome.history)
         self.n_iter, self.n_evaluations = len(outcome.history), outcome.n_evaluations
         self.method, self.solver = estimate.options.method, outcome.solver
