@@ -1,8 +1,11 @@
 """Models, labels and arrays as JSON: a value is plain, or an object with one tag."""
 
 import datetime
+import inspect
 import math
-from collections.abc import Callable, Iterable, Mapping
+from collections.abc import Callable, Collection, Mapping
+from functools import reduce
+from operator import add
 from typing import Any
 
 import numpy as np
@@ -10,15 +13,25 @@ import numpy as np
 from fastarray import cov, mean
 from fastarray.cov.known import GivenKernel
 from fastarray.errors import InputError
-from fastarray.mean.base import Sum
+from fastarray.mean.base import Mean
 from fastarray.mean.covariates import GivenDesign
 
+# Only public names: the classes, and the arguments of their constructors.
 _MODELS: dict[str, Any] = {
-    "Sum": Sum,
-    **{name: getattr(module, name) for module in (cov, mean) for name in module.__all__ if name[0].isupper()},
+    name: getattr(module, name)
+    for module in (cov, mean)
+    for name in module.__all__
+    if name[0].isupper()
 }
-_RECORDS: dict[str, Any] = {"kernel": GivenKernel, "design": GivenDesign}
-_DATES: dict[str, Any] = {"datetime": datetime.datetime, "date": datetime.date, "time": datetime.time}
+_DATES: dict[str, Any] = {
+    "datetime": datetime.datetime,
+    "date": datetime.date,
+    "time": datetime.time,
+}
+
+
+class UnknownName(Exception):
+    """A model, an argument or a tag that a later release added."""
 
 
 class Encoder:
@@ -28,7 +41,7 @@ class Encoder:
         self.arrays: list[np.ndarray] = []
 
     def _array(self, array: np.ndarray) -> dict[str, Any]:
-        if array.dtype == object:
+        if array.dtype.kind in "OT":
             return {"objects": [list(array.shape), self.encode(array.ravel().tolist())]}
         for index, other in enumerate(self.arrays):
             if other.dtype == array.dtype and np.array_equal(other, array):
@@ -51,17 +64,24 @@ class Encoder:
             return {"bytes": value.hex()}
         if _MODELS.get(type(value).__name__) is type(value):
             return {"model": [type(value).__name__, self.encode(value.options())]}
-        for tag, kind in _RECORDS.items():
-            if isinstance(value, kind):
-                return {tag: self.encode(vars(value))}
+        if isinstance(value, Mean) and len(value.summands()) > 1:
+            return {"sum": self.encode(value.summands())}
+        if isinstance(value, GivenKernel):
+            return {"kernel": self.encode([value.matrix, value.labels])}
+        if isinstance(value, GivenDesign):
+            return {"design": self.encode([value.values, value.labels])}
         if type(value).__module__.startswith(("pandas", "xarray")):
             return self._pandas(value)
         for tag, kind in _DATES.items():
             if isinstance(value, kind):
                 return {tag: value.isoformat()}
+        if isinstance(value, datetime.timedelta):
+            return {"duration": [value.days, value.seconds, value.microseconds]}
+        if isinstance(value, range):
+            return {"range": [value.start, value.stop, value.step]}
         if isinstance(value, Mapping):
             return {"dict": [[self.encode(key), self.encode(item)] for key, item in value.items()]}
-        if isinstance(value, Iterable):
+        if isinstance(value, Collection):
             items = [self.encode(item) for item in value]
             return {"tuple": items} if isinstance(value, tuple) else items
         raise InputError(
@@ -75,7 +95,8 @@ class Encoder:
         if value is pd.NaT or value is pd.NA:
             return {"missing": str(value)}
         if isinstance(value, pd.Timestamp):
-            return {"timestamp": [value.isoformat(), getattr(value.tz, "key", None), value.unit]}
+            zone = getattr(value.tz, "key", None) or getattr(value.tz, "zone", None)
+            return {"timestamp": [value.isoformat(), zone, value.unit]}
         if isinstance(value, pd.Timedelta):
             return {"timedelta": self.encode(value.to_timedelta64())}
         if isinstance(value, pd.Period):
@@ -102,21 +123,32 @@ class Decoder:
             return value
         ((tag, content),) = value.items()
         content = self.decode(content)
-        if tag in _RECORDS:
-            return _RECORDS[tag](**content)
         if tag in _DATES:
             return _DATES[tag].fromisoformat(content)
         plain: dict[str, Callable[[Any], Any]] = {
             "array": self._read_array,
             "bytes": bytes.fromhex,
+            "design": lambda parts: GivenDesign(values=parts[0], labels=parts[1]),
             "dict": dict,
+            "duration": lambda parts: datetime.timedelta(*parts),
             "float": float,
-            "model": lambda parts: _MODELS[parts[0]](**parts[1]),
+            "kernel": lambda parts: GivenKernel(matrix=parts[0], labels=parts[1]),
+            "model": lambda parts: _model(*parts),
             "objects": lambda parts: np.fromiter(parts[1], object).reshape(parts[0]),
+            "range": lambda parts: range(*parts),
             "scalar": lambda array: array[()],
+            "sum": lambda parts: reduce(add, parts),
             "tuple": tuple,
         }
         return plain[tag](content) if tag in plain else _from_pandas(tag, content)
+
+
+def _model(name: str, options: dict[str, Any]) -> Any:
+    if name not in _MODELS:
+        raise UnknownName(name)
+    if unknown := options.keys() - inspect.signature(_MODELS[name]).parameters.keys():
+        raise UnknownName(f"{name}({min(unknown)}=…)")
+    return _MODELS[name](**options)
 
 
 def _from_pandas(tag: str, content: Any) -> Any:
@@ -132,4 +164,6 @@ def _from_pandas(tag: str, content: Any) -> Any:
         "series": lambda: pd.Series(*content),
         "timedelta": lambda: pd.Timedelta(content),
     }
+    if tag not in makers:
+        raise UnknownName(f"values of the kind {tag!r}")
     return makers[tag]()
