@@ -1,15 +1,23 @@
 """The command's flags and help."""
 
 import argparse
+import csv
 from typing import Any
 
 import fastarray
+
+STRUCTURES = (
+    "identity, diagonal, unstructured[:SHRINKAGE], fa:RANK[:SHRINKAGE], kernel, fixed, "
+    "ar1[:heterogeneous][:positions], cs[:heterogeneous] or toeplitz[:heterogeneous]"
+)
+MEANS = "cells[:AXES], additive[:AXES], constant, zero or parafac:RANK"
 
 _TRIAL = "pheno.csv --axes line,env,trait --markers line=markers.csv"
 _EXAMPLES = {
     "impute": [
         f"fastarray impute {_TRIAL} -o completed.csv",
-        "fastarray impute pheno.csv --axes line,env --kinship line=kinship.csv -o completed.csv",
+        "fastarray impute yield.csv --axes line,env --kinship line=kinship.csv -o completed.csv",
+        f"fastarray impute {_TRIAL} --model separable -o completed.csv",
         "fastarray impute visits.csv --axes subject,age --cov age=ar1 -o -",
     ],
     "fit": [
@@ -27,6 +35,13 @@ _EXAMPLES = {
     ],
     "demo": ["fastarray demo"],
 }
+_USAGES = {
+    "impute": "(DATA --axes A,B,... | [DATA] --fit FILE) [options]",
+    "fit": "DATA --axes A,B,... [options]",
+    "predict": "(DATA --axes A,B,... | --fit FILE) [options]",
+    "cv": "DATA --axes A,B,... [options]",
+    "demo": "[--seed N] [--threads N]",
+}
 _SUMMARIES = {
     "impute": "fill in every missing cell, with its standard deviation",
     "fit": "fit a model, report it, and save it",
@@ -37,12 +52,18 @@ _SUMMARIES = {
 
 
 def _names(text: str) -> list[str]:
-    return [name.strip() for name in text.split(",")]
+    """Names between commas; one that has a comma itself goes in double quotes."""
+    cells = next(csv.reader([text.replace("\n", " ").replace("\r", " ")], skipinitialspace=True))
+    names = [name.strip() for name in cells]
+    if not (names and all(names)):
+        raise argparse.ArgumentTypeError(f"{text!r} has an empty name")
+    return names
 
 
 def _add_data(parser: argparse.ArgumentParser, optional: bool) -> None:
     parser.add_argument(
         "data",
+        metavar="DATA",
         nargs="?" if optional else None,
         help="the phenotypes: a table, long or with a column for each trait, or an array",
     )
@@ -50,20 +71,20 @@ def _add_data(parser: argparse.ArgumentParser, optional: bool) -> None:
     add(
         "--axes",
         type=_names,
-        metavar="A,B,…",
+        metavar="A,B,...",
         help="the columns that label a cell, lines or subjects first",
     )
     add("--value", default="value", metavar="NAME", help="the value column (default: value)")
     add(
         "--traits",
         type=_names,
-        metavar="A,B,…",
+        metavar="A,B,...",
         help="the trait columns of a wide table (default: all)",
     )
     add("--aggregate", choices=["mean"], help="average several records of one cell")
     add(
         "--sheet",
-        type=lambda text: int(text) if text.isdigit() else text,
+        type=lambda text: int(text) if text.isdecimal() else text,
         help="a workbook's sheet, by name or from 1",
     )
     add("--encoding", help="the encoding of text that is not Unicode or Windows-1252")
@@ -87,27 +108,21 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
         action="append",
         default=[],
         metavar="AXIS=NAME[:OPTION]",
-        help="an axis's covariance in the separable model: identity, diagonal, "
-        "unstructured[:SHRINKAGE], fa:RANK[:SHRINKAGE], kernel, fixed, or ar1, cs or "
-        "toeplitz[:heterogeneous]. Join axes with commas",
+        help=f"an axis's covariance in the separable model: {STRUCTURES}. Join axes with commas",
     )
     add(
         "--mean",
         action="append",
         default=[],
         metavar="NAME[:OPTION]",
-        help="a term of the mean: cells[:AXES] (the default, over all axes but the first), "
-        "additive[:AXES], constant, zero or parafac:RANK. Repeat it to add terms",
+        help=f"a term of the mean: {MEANS}. Repeat it to add terms (default: cells, over all "
+        "axes but the first)",
     )
-    add("--method", choices=["ml", "reml", "flipflop"], default="ml", help="(default: ml)")
-    add("--solver", choices=["auto", "direct", "iterative"], default="auto", help="(default: auto)")
-    add("--max-iter", type=int, default=500, metavar="N", help="the most steps (default: 500)")
-    add(
-        "--tol",
-        type=float,
-        default=1e-6,
-        help="the gain in log-likelihood at which to stop (default: 1e-6)",
-    )
+    # The defaults are those of `fit`; None tells that a flag was not given.
+    add("--method", choices=["ml", "reml", "flipflop"], help="(default: ml)")
+    add("--solver", choices=["auto", "direct", "iterative"], help="(default: auto)")
+    add("--max-iter", type=int, metavar="N", help="the most steps (default: 500)")
+    add("--tol", type=float, help="the gain in log-likelihood at which to stop (default: 1e-6)")
 
 
 def build_parser() -> argparse.ArgumentParser:
@@ -132,6 +147,8 @@ def build_parser() -> argparse.ArgumentParser:
             help=summary,
             description=summary.capitalize() + ".",
             epilog=f"examples:\n  {examples}\n\n{status}",
+            usage=f"fastarray {name} {_USAGES[name]}",
+            prog=f"fastarray {name}",
             **style,
         )
         if name != "demo":
@@ -139,7 +156,7 @@ def build_parser() -> argparse.ArgumentParser:
             _add_model(command)
         _add_own(command, name)
         command.add_argument(
-            "--seed", type=int, default=0, metavar="N", help="for everything random (default: 0)"
+            "--seed", type=int, metavar="N", help="for everything random (default: 0)"
         )
         command.add_argument("--threads", type=int, metavar="N", help="(default: all cores)")
     return parser

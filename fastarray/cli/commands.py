@@ -6,48 +6,61 @@ from typing import Any
 import numpy as np
 
 import fastarray as fa
-from fastarray.cli import output
+from fastarray.cli import output, pictures
 from fastarray.cli.demo import demo as demo
-from fastarray.cli.model import find_axis, read_data, read_job
-from fastarray.errors import InputError
+from fastarray.cli.model import FIT_OPTIONS, Job, find_axis, read_data, read_job
+from fastarray.cli.targets import check_targets
+from fastarray.errors import InputError, warn
 from fastarray.io import read_covariates
 from fastarray.labels import Form
 
-_MODEL_FLAGS = ("markers", "kinship", "covariates", "cov", "mean", "model")
+_MODEL_FLAGS = ("markers", "kinship", "covariates", "cov", "mean", "model", *FIT_OPTIONS)
+_DATA_FLAGS = ("axes", "traits", "aggregate", "sheet")
+_COLUMNS = ("value", "std", "observed")
+_NO_KERNEL = "predict needs --markers or --kinship. To fill in missing cells, use impute."
+_NONE_NEW = "Every level of the kernel has data, so none is new. Use --levels all."
 
 
-def _fitted(arguments: Namespace, add_unphenotyped: bool = False) -> fa.Fit:
-    """Fit the model that the flags describe, or load the saved one."""
-    output.check_outputs(arguments)
-    if getattr(arguments, "fit", None) is not None:
-        if given := [name for name in _MODEL_FLAGS if getattr(arguments, name)]:
-            raise InputError(f"--fit holds its own model and kernels, so leave out --{given[0]}.")
-        saved = fa.load(arguments.fit)
-        estimate = saved._estimate.with_threads(arguments.threads)
-        return fa.Fit(estimate, Form("xarray"), saved.warnings)
-    if arguments.data is None:
+def _prepare(arguments: Namespace) -> None:
+    if arguments.plots is not None:
+        pictures.figure_class()
+    check_targets(arguments)
+    if arguments.data is None and arguments.fit is None:
         raise InputError("Name a data file, or a saved fit with --fit.")
-    job = read_job(arguments, add_unphenotyped)
-    return fa.fit(
-        job.y, job.cov, job.mean, progress=False if arguments.quiet else None, **job.options
-    )
+
+
+def _fit(arguments: Namespace, job: Job) -> fa.Fit:
+    progress = False if arguments.quiet else None
+    return fa.fit(job.y, job.cov, job.mean, progress=progress, **job.options)
+
+
+def _load(arguments: Namespace) -> fa.Fit:
+    """The saved fit, giving labelled results whatever it was fitted to."""
+    for name in _MODEL_FLAGS + _DATA_FLAGS * (arguments.data is None):
+        if getattr(arguments, name) not in (None, []):
+            raise InputError(
+                f"--fit holds its own data, model and options, so leave out "
+                f"--{name.replace('_', '-')}."
+            )
+    saved = fa.load(arguments.fit)
+    for message in saved.warnings:
+        warn(message)
+    return fa.Fit(saved._estimate.with_threads(arguments.threads), Form("xarray"), saved.warnings)
 
 
 def _report(arguments: Namespace, fitted: fa.Fit, standard_errors: bool | None = False) -> bool:
-    def text() -> str:
-        # The warnings have been shown already, unless the fit was loaded.
-        loaded = getattr(arguments, "fit", None) is not None
-        shown = fa.Fit(fitted._estimate, fitted._form, fitted.warnings if loaded else [])
-        return shown.summary(standard_errors)
-
-    output.report(arguments, text, lambda: output.describe(fitted))
-    output.plot_fit(arguments, fitted)
+    # The warnings have been shown already.
+    bare = fa.Fit(fitted._estimate, fitted._form, [])
+    output.report(arguments, lambda: bare.summary(standard_errors), lambda: output.describe(fitted))
+    if arguments.plots is not None:
+        pictures.plot_fit(arguments.plots, fitted)
     return fitted.converged
 
 
 def fit(arguments: Namespace) -> bool:
     """Fit, report and save."""
-    fitted = _fitted(arguments)
+    _prepare(arguments)
+    fitted = _fit(arguments, read_job(arguments))
     if arguments.output is not None:
         fitted.save(arguments.output)
     return _report(arguments, fitted, None)
@@ -55,64 +68,90 @@ def fit(arguments: Namespace) -> bool:
 
 def impute(arguments: Namespace) -> bool:
     """Write every cell."""
-    fitted = _fitted(arguments, add_unphenotyped=True)
+    _prepare(arguments)
+    if arguments.fit is None:
+        job = read_job(arguments, add_unphenotyped=True)
+        output.check_columns(job.y.dims, _COLUMNS)
+        fitted = _fit(arguments, job)
+    else:
+        fitted = _load(arguments)
     if arguments.fit is not None and arguments.data is not None:
-        grid = fitted._estimate.data.grid
-        arguments.axes = arguments.axes or (None if None in grid.names else list(grid.names))
+        names = fitted._estimate.data.grid.names
+        if arguments.axes is None and all(isinstance(name, str) for name in names):
+            arguments.axes = list(names)
         y = read_data(arguments)
         observed = y.notnull()
     else:
         y, observed = None, fitted._estimate.data.observed
     values, std = fitted.impute(y, return_std=True)
-    output.write_cells(arguments, values, {"value": values, "std": std, "observed": observed})
+    columns = {"value": values, "std": std, "observed": observed}
+    output.write_cells(arguments.output, values, columns)
     return _report(arguments, fitted)
 
 
-def predict(arguments: Namespace) -> bool:
-    """Write the new levels, or all."""
-    if arguments.fit is not None and arguments.data is not None:
-        raise InputError("predict takes a data file or --fit, not both.")
-    fitted = _fitted(arguments)
-    estimate, grid = fitted._estimate, fitted._estimate.data.grid
-    levels, new = {}, np.zeros((), dtype=bool)
-    for (axis, *joined), kernels in estimate.cov.kernels.items():
+def _fit_for_prediction(arguments: Namespace) -> fa.Fit:
+    if arguments.fit is not None:
+        if arguments.data is not None:
+            raise InputError("predict takes a data file or --fit, not both.")
+        return _load(arguments)
+    if not (arguments.markers or arguments.kinship):
+        raise InputError(_NO_KERNEL)
+    job = read_job(arguments)
+    output.check_columns(job.y.dims, _COLUMNS)
+    if arguments.levels == "new" and all(
+        kernel.index.isin(job.y.indexes[axis]).all()
+        and len(job.y.dropna(axis, how="all")[axis]) == job.y.sizes[axis]
+        for axis, own in job.kernels.items()
+        for kernel in own
+    ):
+        raise InputError(_NONE_NEW)
+    return _fit(arguments, job)
+
+
+def _known_levels(fitted: fa.Fit) -> dict[int, list[Any]]:
+    """For each axis with kernels, the levels of the data and then those that all kernels add."""
+    grid, levels = fitted._estimate.data.grid, {}
+    for (axis, *joined), kernels in fitted._estimate.cov.kernels.items():
         if not joined:
-            extra = [
-                label for label in kernels[0][1].extra if all(label in k.extra for _, k in kernels)
-            ]
+            shared = set.intersection(*(set(kernel.extra) for _, kernel in kernels))
+            extra = [label for label in kernels[0][1].extra if label in shared]
             levels[axis] = [*grid.level_labels((axis,)), *extra]
     if not levels:
-        raise InputError(
-            "predict needs --markers or --kinship. To fill in missing cells, use impute."
-        )
-    observed = np.pad(
-        estimate.data.observed,
-        [(0, len(levels.get(k, range(m))) - m) for k, m in enumerate(grid.shape)],
-    )
+        raise InputError(_NO_KERNEL)
+    return levels
+
+
+def predict(arguments: Namespace) -> bool:
+    """Write the levels without data, or all."""
+    _prepare(arguments)
+    fitted = _fit_for_prediction(arguments)
+    levels, observed = _known_levels(fitted), fitted._estimate.data.observed
+    widths = [(0, len(levels.get(k, range(m))) - m) for k, m in enumerate(observed.shape)]
+    observed = np.pad(observed, widths)
+    rows = np.full(observed.shape, arguments.levels == "all")
     for axis in levels:
-        new = new | ~observed.any(
-            axis=tuple(k for k in range(grid.ndim) if k != axis), keepdims=True
-        )
-    if arguments.levels == "new" and not new.any():
-        raise InputError("Every level of the kernel has data, so none is new. Use --levels all.")
-    if arguments.levels == "new" and len(levels) == 1:
-        ((axis, labels),) = levels.items()
-        levels, observed = (
-            {axis: [labels[i] for i in np.flatnonzero(new)]},
-            observed.compress(new.ravel(), axis),
-        )
-        new = np.ones((), dtype=bool)
+        rows |= ~observed.any(axis=_others(observed, axis), keepdims=True)
+    if not rows.any():
+        raise InputError(_NONE_NEW)
+    for axis, labels in levels.items():
+        # Variances are costly, so levels without a row are not asked for.
+        wanted = np.flatnonzero(rows.any(axis=_others(rows, axis)))
+        levels[axis] = [labels[i] for i in wanted]
+        observed, rows = observed.take(wanted, axis), rows.take(wanted, axis)
     found = fitted.predict(levels, noise=not arguments.blup)
     columns = {"value": found.mean, "std": found.std, "observed": observed}
     if arguments.blup:
         columns["reliability"] = found.reliability
-    rows = np.broadcast_to(new | (arguments.levels == "all"), observed.shape)
-    output.write_cells(arguments, found.mean, columns, rows)
+    output.write_cells(arguments.output, found.mean, columns, rows)
     return _report(arguments, fitted)
 
 
+def _others(array: np.ndarray, axis: int) -> tuple[int, ...]:
+    return tuple(k for k in range(array.ndim) if k != axis)
+
+
 def _folds(arguments: Namespace, axis: str) -> Any:
-    if arguments.folds.lstrip("-").isdigit():
+    if arguments.folds.removeprefix("-").isdecimal():
         return int(arguments.folds)
     table = read_covariates(arguments.folds, axis, encoding=arguments.encoding)
     named = [name for name in table if name.strip().casefold() == "fold"]
@@ -123,12 +162,20 @@ def _folds(arguments: Namespace, axis: str) -> Any:
 
 def cv(arguments: Namespace) -> bool:
     """Cross-validate."""
-    output.check_outputs(arguments)
-    job = read_job(arguments, add_unphenotyped=False)
+    _prepare(arguments)
+    job = read_job(arguments)
     axes = list(job.y.dims)
+    output.check_columns(axes, ["n", "correlation", "rmse", "coverage"])
+    if arguments.output is not None:
+        output.check_columns(axes, ["value", "predicted", "std", "fold"])
     axis = None if arguments.hide is None else find_axis(arguments.hide, axes, "--hide")
     folds = _folds(arguments, axis or axes[0])
     result = fa.cross_validate(job.y, job.cov, job.mean, folds=folds, axis=axis, **job.options)
+    if result.scores.empty:
+        raise InputError(
+            "No hidden cell could be predicted. Hiding whole levels needs an axis that is "
+            "independent or has a kernel, and a mean without that axis."
+        )
     if arguments.output is not None:
         columns = {
             "value": result.observed,
@@ -136,7 +183,7 @@ def cv(arguments: Namespace) -> bool:
             "std": result.std,
             "fold": result.fold,
         }
-        output.write_cells(arguments, job.y, columns, result.fold >= 0)
+        output.write_cells(arguments.output, job.y, columns, result.fold >= 0)
     scores, converged = result.scores, bool(result.converged.all())
     means = scores[["correlation", "coverage"]].mean().to_dict()
     table = scores.to_string(float_format=lambda x: f"{x:.3f}")
@@ -149,8 +196,9 @@ def cv(arguments: Namespace) -> bool:
         lambda: {
             "converged": converged,
             **means,
-            "scores": scores.reset_index().to_dict("records"),
+            "scores": scores.reset_index(drop=len(axes) == 1).to_dict("records"),
         },
     )
-    output.save_plot(arguments, "observed_predicted", fa.plot.observed_predicted, result)
+    if arguments.plots is not None:
+        pictures.plot_validation(arguments.plots, result)
     return converged

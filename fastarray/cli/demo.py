@@ -1,12 +1,13 @@
 """A simulated trial, to show the whole path in a few seconds."""
 
+import sys
 from argparse import Namespace
 from typing import Any
 
 import numpy as np
 
 import fastarray as fa
-from fastarray.arrays import whole_number
+from fastarray.api import checked_options
 from fastarray.errors import collect_warnings
 
 _N_LINES, _N_MARKERS, _N_FAMILIES, _HIDDEN_SHARE = 150, 300, 10, 0.3
@@ -46,13 +47,16 @@ def demo(arguments: Namespace) -> bool:
     """Hide cells of a simulated trial, fit it, and print how well they came back."""
     import pandas as pd
 
-    rng = np.random.default_rng(whole_number(arguments.seed, "seed", 0))
+    options = checked_options(seed=arguments.seed, threads=arguments.threads)
+    rng = np.random.default_rng(options.seed)
     truth, kernel = simulate(rng)
     hidden = rng.random(truth.shape) < _HIDDEN_SHARE
     y = truth.where(~hidden)
     print(f"A simulated trial, with {hidden.sum()} of its {hidden.size} cells hidden.\n")
     fitted = fa.fit(y, fa.cov.trial(kernel), seed=arguments.seed, threads=arguments.threads)
-    print(fitted.summary(standard_errors=False))
+    # Redirected output may have an encoding without the summary's symbols.
+    encoding = sys.stdout.encoding or "utf-8"
+    print(fitted.summary(standard_errors=False).encode(encoding, "replace").decode(encoding))
     values, std = fitted.impute(return_std=True)
     centre, rows = y.mean("line"), {}
     for index, trait in enumerate(_TRAITS):

@@ -1,5 +1,6 @@
 """From flags and files to the arguments of `fit`."""
 
+import os
 from argparse import Namespace
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -7,14 +8,15 @@ from functools import reduce
 from operator import add
 from typing import Any
 
-import numpy as np
-
 from fastarray import cov, io, mean
+from fastarray.api import checked_options
+from fastarray.cli.arguments import MEANS, STRUCTURES
+from fastarray.compute import threads
 from fastarray.errors import InputError, list_some, warn
 from fastarray.mean.base import Mean
 
 _CORRELATIONS = {"ar1": cov.AR1, "cs": cov.CompoundSymmetry, "toeplitz": cov.Toeplitz}
-_ALIASES = {"compoundsymmetry": "cs", "factoranalytic": "fa"}
+FIT_OPTIONS = ("method", "solver", "tol", "max_iter", "seed")
 
 
 @dataclass(frozen=True)
@@ -24,6 +26,7 @@ class Job:
     y: Any
     cov: Any
     mean: Mean
+    kernels: dict[str, list[Any]]
     options: dict[str, Any]
 
 
@@ -35,16 +38,17 @@ def find_axis(name: str, axes: list[str], flag: str) -> str:
     return name if name in found else found[0]
 
 
-def file_of(text: str) -> str:
-    """The file of ``AXIS=FILE``, or of a bare file."""
-    return text.partition("=")[2] or text
+def axis_and_file(text: str) -> tuple[str | None, str]:
+    """The parts of ``AXIS=FILE``, or None and a bare file."""
+    axis, _, file = text.partition("=")
+    return (axis, file) if file and not os.path.isfile(text) else (None, text)
 
 
 def _files(texts: list[str], axes: list[str], flag: str) -> list[tuple[str, str]]:
     """A file without an axis is for the first."""
     return [
-        (find_axis(t.partition("=")[0], axes, flag) if "=" in t else axes[0], file_of(t))
-        for t in texts
+        (axes[0] if axis is None else find_axis(axis, axes, flag), file)
+        for axis, file in map(axis_and_file, texts)
     ]
 
 
@@ -71,14 +75,24 @@ def _read_kernels(arguments: Namespace, y: Any) -> dict[str, list[Any]]:
     return kernels
 
 
-def _with_unphenotyped(y: Any, kernels: dict[str, list[Any]]) -> Any:
+def _with_unphenotyped(y: Any, kernels: dict[str, list[Any]], designs: dict[str, Any]) -> Any:
     """Add the levels that only a kernel has, so that they are predicted with the rest."""
     for axis, own in kernels.items():
         known = y.indexes[axis]
+        if not all(known.isin(kernel.index).any() for kernel in own):
+            continue  # The fit refuses this kernel.
         extra = list(
             dict.fromkeys(label for kernel in own for label in kernel.index if label not in known)
         )
-        if extra and any(known.isin(kernel.index).any() for kernel in own):
+        if axis in designs:
+            described = designs[axis].dropna().index
+            if lacking := [label for label in extra if label not in described]:
+                warn(
+                    f"{len(lacking)} level(s) of axis {axis!r} without data also lack usable "
+                    f"covariates, and are left out: {list_some(lacking)}."
+                )
+            extra = [label for label in extra if label in described]
+        if extra:
             warn(
                 f"The kernel for axis {axis!r} has {len(extra)} level(s) without data, "
                 f"which are predicted: {list_some(extra)}."
@@ -94,10 +108,16 @@ def _number(text: str, kind: Callable[[str], Any], flag: str) -> Any:
         raise InputError(f"{flag} has {text!r} where a number is needed.") from None
 
 
-def _structure(text: str, kernels: list[Any]) -> Any:
+def _positions(y: Any, key: tuple[str, ...], flag: str) -> list[float]:
+    if len(key) > 1:
+        raise InputError(f"{flag} needs a single axis, whose labels are the positions.")
+    source = f"{flag} takes the labels as positions, but axis {key[0]!r}"
+    return [_number(label, float, source) for label in y.indexes[key[0]]]
+
+
+def _structure(text: str, y: Any, key: tuple[str, ...], kernels: list[Any]) -> Any:
     flag = f"--cov {text}"
-    name, *options = text.partition("=")[2].lower().replace("-", "").replace("_", "").split(":")
-    name = _ALIASES.get(name, name)
+    name, *options = (part.strip() for part in text.partition("=")[2].lower().split(":"))
     if name in ("kernel", "fixed") and not options:
         if not kernels or (name == "fixed" and len(kernels) > 1):
             raise InputError(f"{flag} needs one --markers or --kinship for that axis.")
@@ -108,26 +128,27 @@ def _structure(text: str, kernels: list[Any]) -> Any:
         )
     if name in ("identity", "diagonal") and not options:
         return cov.Identity() if name == "identity" else cov.Diagonal()
-    if name in _CORRELATIONS and options in ([], ["h"], ["heterogeneous"]):
-        return _CORRELATIONS[name](heterogeneous=bool(options))
-    numbers = text.split(":")[-len(options) :] if options else []
-    if name == "unstructured" and len(numbers) <= 1:
-        return cov.Unstructured(*(_number(own, float, flag) for own in numbers))
-    if name == "fa" and 1 <= len(numbers) <= 2:
+    heterogeneous = "heterogeneous" in options
+    others = [option for option in options if option != "heterogeneous"]
+    if name in _CORRELATIONS and not others:
+        return _CORRELATIONS[name](heterogeneous)
+    if name == "ar1" and others == ["positions"]:
+        return cov.AR1(heterogeneous, _positions(y, key, flag))
+    if name == "unstructured" and len(options) <= 1:
+        return cov.Unstructured(*(_number(own, float, flag) for own in options))
+    if name == "fa" and 1 <= len(options) <= 2:
         return cov.FactorAnalytic(
-            _number(numbers[0], int, flag), *(_number(own, float, flag) for own in numbers[1:])
+            _number(options[0], int, flag), *(_number(own, float, flag) for own in options[1:])
         )
-    raise InputError(
-        f"Cannot read {flag}. Write AXIS=NAME with identity, diagonal, unstructured[:SHRINKAGE], "
-        "fa:RANK[:SHRINKAGE], kernel, fixed, or ar1, cs or toeplitz[:heterogeneous]."
-    )
+    raise InputError(f"Cannot read {flag}. Write AXIS=NAME with {STRUCTURES}.")
 
 
 def _kernel(kernels: list[Any]) -> Any:
     return cov.Kernel(kernels[0]) if len(kernels) == 1 else cov.KernelMix(kernels)
 
 
-def _covariance(arguments: Namespace, axes: list[str], kernels: dict[str, list[Any]]) -> Any:
+def _covariance(arguments: Namespace, y: Any, kernels: dict[str, list[Any]]) -> Any:
+    axes = list(y.dims)
     suits_trial = list(kernels) == axes[:1] and len(kernels[axes[0]]) == 1 and not arguments.cov
     suits_trial = suits_trial and arguments.method != "flipflop"
     if arguments.model == "trial" and not suits_trial:
@@ -146,7 +167,9 @@ def _covariance(arguments: Namespace, axes: list[str], kernels: dict[str, list[A
         key = tuple(find_axis(name, axes, "--cov") for name in text.partition("=")[0].split(","))
         if key in term:
             raise InputError(f"--cov gives {','.join(key)} two covariances. Keep one.")
-        term[key] = _structure(text, [kernel for axis in key for kernel in kernels.get(axis, [])])
+        if len(key) > 1 and (related := [axis for axis in key if axis in kernels]):
+            raise InputError(f"--cov {text} joins {related[0]}, which has a kernel of its own.")
+        term[key] = _structure(text, y, key, kernels.get(key[0], []))
     for axis, own in kernels.items():
         term.setdefault((axis,), _kernel(own))
     return term
@@ -164,59 +187,69 @@ def _mean_term(text: str, axes: list[str]) -> Mean:
         return mean.Parafac(_number(option, int, f"--mean {text}"))
     if name in ("zero", "constant") and not option:
         return mean.Zero() if name == "zero" else mean.Cells([])
-    raise InputError(
-        f"Cannot read --mean {text}. Use cells[:AXES], additive[:AXES], constant, zero "
-        "or parafac:RANK."
-    )
+    raise InputError(f"Cannot read --mean {text}. Use {MEANS}.")
 
 
 def _read_design(path: str, axis: str, y: Any, encoding: str | None) -> Any:
     """Numbers as they are, and for text an indicator of each value but the first."""
     import pandas as pd
 
-    table = io.read_covariates(path, axis, encoding=encoding)
-    table = table[table.index.isin(y.indexes[axis])]
-    columns = []
+    table, levels = io.read_covariates(path, axis, encoding=encoding), y.indexes[axis]
+    if lacking := [label for label in levels if label not in table.index]:
+        raise InputError(f"{path} has no row for {list_some(lacking)} of axis {axis!r}. Add them.")
+    columns = {}
     for name, column in table.items():
-        if pd.api.types.is_numeric_dtype(column):
-            columns.append(column)
-        else:
-            coded = pd.get_dummies(
-                column, prefix=name, prefix_sep="=", drop_first=True, dtype=float
+        if (absent := column[levels].isna()).any():
+            raise InputError(
+                f"{path} has no {name!r} for {list_some(levels[absent])}. Fill these in, or leave "
+                "the column out."
             )
-            columns.append(coded.where(column.notna(), np.nan, axis=0))
-    return pd.concat(columns, axis=1)
+        if pd.api.types.is_numeric_dtype(column):
+            columns[name] = column
+            continue
+        # A value that no level of the data has gets no coefficient, so its rows are unusable.
+        values = sorted(set(column[levels]))
+        if len(values) == len(levels) > 2 and axis == y.dims[0]:
+            raise InputError(
+                f"Column {name!r} of {path} has different text for every {axis}, so it is no "
+                "covariate. Leave it out."
+            )
+        for value in values[1:]:
+            columns[f"{name}={value}"] = (column == value).astype(float).where(column.isin(values))
+    if not columns:
+        raise InputError(f"The covariates in {path} are the same for every {axis}. Leave them out.")
+    return pd.DataFrame(columns)
 
 
-def _mean(arguments: Namespace, y: Any) -> Mean:
-    axes = list(y.dims)
-    designs = {
-        axis: _read_design(path, axis, y, arguments.encoding)
-        for axis, path in _files(arguments.covariates, axes, "--covariates")
-    }
-    if len(designs) < len(arguments.covariates):
+def _read_designs(arguments: Namespace, y: Any) -> dict[str, Any]:
+    files = dict(_files(arguments.covariates, list(y.dims), "--covariates"))
+    if len(files) < len(arguments.covariates):
         raise InputError("--covariates names an axis twice. Put its covariates in one file.")
+    return {axis: _read_design(path, axis, y, arguments.encoding) for axis, path in files.items()}
+
+
+def _mean(arguments: Namespace, axes: list[str], designs: dict[str, Any]) -> Mean:
     terms = [_mean_term(text, axes) for text in arguments.mean]
     if terms and list(designs) in ([], axes[:1]):
         return reduce(add, [*terms, *(mean.Regression(x, axes[1:]) for x in designs.values())])
     if terms:
         raise InputError(f"With --mean, only the first axis ({axes[0]}) can have --covariates.")
     for design in designs.values():
-        design.insert(0, "(intercept)", 1.0)
+        design.insert(0, "(intercept)", 1.0, allow_duplicates=True)
     return mean.Growth(designs) if designs else mean.Cells(axes[1:])
 
 
-def read_job(arguments: Namespace, add_unphenotyped: bool) -> Job:
+def read_job(arguments: Namespace, add_unphenotyped: bool = False) -> Job:
     """Read every file that the flags name."""
+    given = {name: getattr(arguments, name) for name in (*FIT_OPTIONS, "threads")}
+    options = {name: value for name, value in given.items() if value is not None}
+    # Markers can take minutes, so whatever can be refused without them comes first.
+    checked_options(**options)
     y = read_data(arguments)
-    kernels = _read_kernels(arguments, y)
+    designs = _read_designs(arguments, y)
+    mean_model = _mean(arguments, list(y.dims), designs)
+    with threads.limit(arguments.threads):
+        kernels = _read_kernels(arguments, y)
     if add_unphenotyped:
-        y = _with_unphenotyped(y, kernels)
-    known = (
-        y.reindex({axis: y.indexes[axis].union(own[0].index) for axis, own in kernels.items()})
-        if arguments.covariates
-        else y
-    )
-    names = ("method", "solver", "tol", "max_iter", "seed", "threads")
-    options = {name: getattr(arguments, name) for name in names}
-    return Job(y, _covariance(arguments, list(y.dims), kernels), _mean(arguments, known), options)
+        y = _with_unphenotyped(y, kernels, designs)
+    return Job(y, _covariance(arguments, y, kernels), mean_model, kernels, options)

@@ -1,96 +1,49 @@
-"""What the command writes: long tables, reports and plots."""
+"""What the command writes: long tables and reports."""
 
 import json
 import math
-import os
 import sys
 from argparse import Namespace
-from collections.abc import Callable, Iterator
-from pathlib import Path
-from typing import Any
+from collections.abc import Callable, Iterable, Iterator
+from contextlib import contextmanager
+from typing import Any, BinaryIO
 
 import numpy as np
 
-from fastarray import plot
-from fastarray.cli.model import file_of
+import fastarray
+from fastarray.cli.messages import in_flags
 from fastarray.errors import InputError
-from fastarray.io.writing import open_output, write_long
+from fastarray.io.decoding import FilePath, as_path
+from fastarray.io.writing import STANDARD_OUTPUT, open_output, write_long
 from fastarray.results import Fit
 
-_MOST_LEVELS = 300  # larger factors are left out of reports and plots
-# Files that belong to a PLINK or GCTA set, which any member or its prefix names.
-_SET_ENDINGS = (
-    ".bed",
-    ".bim",
-    ".fam",
-    ".grm.bin",
-    ".grm.N.bin",
-    ".grm.gz",
-    ".grm.id",
-    ".rel",
-    ".rel.id",
+MOST_LEVELS = 300  # larger factors are left out of reports and plots
+_FACTS = (
+    *("method", "solver", "converged", "n_iter", "loglik", "loglik_se"),
+    *("aic", "bic", "n_obs", "n_params", "boundary"),
 )
 
 
-def _inputs(arguments: Namespace) -> Iterator[Path]:
-    named = [
-        file_of(text) for text in (*arguments.markers, *arguments.kinship, *arguments.covariates)
-    ]
-    others = (arguments.data, getattr(arguments, "fit", None), getattr(arguments, "folds", None))
-    for name in (*named, *filter(None, others)):
-        yield Path(name).expanduser()
-        prefix = next((name.removesuffix(end) for end in _SET_ENDINGS if name.endswith(end)), name)
-        yield from (Path(prefix + end).expanduser() for end in _SET_ENDINGS)
-
-
-def _check_target(arguments: Namespace, name: str | Path) -> None:
-    path = Path(name).expanduser()
-    if path.is_file() and any(own.is_file() and own.samefile(path) for own in _inputs(arguments)):
-        raise InputError(f"{name} is one of the input files. Write the output to another.")
-    if path.is_dir():
-        raise InputError(f"Cannot write {name}: it is a folder. Name a file.")
-    if not (path.exists() or os.access(path.absolute().parent, os.W_OK)):
-        raise InputError(f"Cannot write {name}: its folder does not exist or is not writable.")
-
-
-def check_outputs(arguments: Namespace) -> None:
-    """Refuse, before a long fit, what could not be written after it."""
-    targets = [name for name in (arguments.output, arguments.json) if name is not None]
-    if len({os.path.realpath(name) for name in targets}) < len(targets):
+def check_columns(axes: Iterable[Any], columns: Iterable[str]) -> None:
+    """Refuse an axis that has the name of a column of the output."""
+    if clash := set(axes) & set(columns):
         raise InputError(
-            "The output and the JSON report cannot share a place. "
-            "Give -o or --json a file of its own."
+            f"The output has its own column {min(clash)!r}. Rename the axis of that name."
         )
-    if arguments.command == "fit" and arguments.output == "-":
-        raise InputError("A saved fit is not text. Give -o a file.")
-    for name in targets:
-        if name != "-":
-            _check_target(arguments, name)
-    if arguments.plots is not None:
-        _figure()
-        try:
-            Path(arguments.plots).expanduser().mkdir(parents=True, exist_ok=True)
-        except OSError as error:
-            raise InputError(
-                f"Cannot make the folder {arguments.plots}: {error.strerror}."
-            ) from None
 
 
-def write_cells(arguments: Namespace, like: Any, columns: dict[str, Any], rows: Any = None) -> None:
+def write_cells(name: str, like: Any, columns: dict[str, Any], rows: Any = None) -> None:
     """One row for each cell of a labelled array, or for those that `rows` marks."""
     import pandas as pd
 
-    if clash := set(like.dims) & set(columns):
-        raise InputError(
-            f"The output has its own column {clash.pop()!r}. Rename the axis of that name."
-        )
-    labels = [
-        like.indexes[dim] if dim in like.indexes else range(like.sizes[dim]) for dim in like.dims
-    ]
-    frame = pd.MultiIndex.from_product(labels, names=like.dims).to_frame(index=False)
-    for name, values in columns.items():
-        frame[name] = np.asarray(values).ravel()
-    write_long(frame if rows is None else frame[np.asarray(rows).ravel()], arguments.output)
+    check_columns(like.dims, columns)
+    cells = np.arange(like.size) if rows is None else np.flatnonzero(rows)
+    frame = {
+        dim: like.get_index(dim).to_flat_index().take(levels)
+        for dim, levels in zip(like.dims, np.unravel_index(cells, like.shape), strict=True)
+    }
+    frame |= {column: np.ravel(values)[cells] for column, values in columns.items()}
+    write_long(pd.DataFrame(frame), name)
 
 
 def _plain(value: Any) -> Any:
@@ -102,53 +55,47 @@ def _plain(value: Any) -> Any:
     return None if isinstance(value, float) and not math.isfinite(value) else value
 
 
+def _coefficients(own: Any) -> Any:
+    if isinstance(own, list):
+        return [_coefficients(part) for part in own]
+    dims = getattr(own, "dims", ())
+    levels = [own.get_index(dim).tolist() for dim in dims]
+    return {"axes": dims, "levels": levels, "values": np.asarray(own)}
+
+
 def describe(fit: Fit) -> dict[str, Any]:
     """A fit as plain data."""
     estimate, grid = fit._estimate, fit._estimate.data.grid
-    names = (
-        "method",
-        "solver",
-        "converged",
-        "n_iter",
-        "loglik",
-        "loglik_se",
-        "aic",
-        "bic",
-        "n_obs",
-        "n_params",
-        "boundary",
-        "warnings",
-    )
     terms = []
     for term, scale in enumerate(fit.covariance.scales):
         factors = []
         for c in estimate.cov.of_term(term):
-            own = {"axes": [grid.key(k) for k in c.axes], "structure": repr(c.structure)}
-            factors.append({**own, **fit.covariance.parameters(c.axes, term)})
-            if (
-                c.structure.n_theta
-                and not c.structure.has_kernel
-                and grid.size(c.axes) <= _MOST_LEVELS
-            ):
-                factors[-1]["levels"] = grid.level_labels(c.axes)
-                factors[-1]["matrix"] = np.asarray(fit.covariance.factor(c.axes, term))
+            own: dict[str, Any] = {"axes": [grid.key(k) for k in c.axes]}
+            own["structure"] = type(c.structure).__name__
+            own["options"] = {k: v for k, v in c.structure.options().items() if np.isscalar(v)}
+            own["parameters"] = fit.covariance.parameters(c.axes, term)
+            estimated = c.structure.n_theta and not c.structure.has_kernel
+            if estimated and grid.size(c.axes) <= MOST_LEVELS:
+                own["levels"] = grid.level_labels(c.axes)
+                own["matrix"] = np.asarray(fit.covariance.factor(c.axes, term))
+            factors.append(own)
         terms.append({"scale": scale, "factors": factors})
     return {
-        "axes": {str(grid.key(k)): size for k, size in enumerate(grid.shape)},
-        **{name: getattr(fit, name) for name in names},
+        "axes": [grid.key(k) for k in range(grid.ndim)],
+        "shape": grid.shape,
+        **{name: getattr(fit, name) for name in _FACTS},
         "mean": repr(estimate.mean.spec),
-        "coef": [
-            list(map(np.asarray, own)) if isinstance(own, list) else np.asarray(own)
-            for own in fit.coef
-        ],
+        "coef": _coefficients(fit.coef),
         "covariance": terms,
     }
 
 
-def _write(name: str | Path, write: Callable[[Any], object]) -> None:
+@contextmanager
+def writing(name: FilePath) -> Iterator[BinaryIO]:
+    """A file that appears whole or not at all."""
     try:
-        with open_output(Path(name).expanduser()) as file:
-            write(file)
+        with open_output(as_path(name)) as file:
+            yield file
     except OSError as error:
         raise InputError(f"Cannot write {name}: {error.strerror or error}.") from None
 
@@ -156,42 +103,14 @@ def _write(name: str | Path, write: Callable[[Any], object]) -> None:
 def report(
     arguments: Namespace, text: Callable[[], str], facts: Callable[[], dict[str, Any]]
 ) -> None:
-    """The report: as JSON where asked for, and otherwise as text on standard error."""
+    """The report: as JSON where asked for, and as text on standard error."""
     if arguments.json is not None:
-        document = json.dumps(_plain(facts()), indent=1, default=str) + "\n"
-        if arguments.json == "-":
-            sys.stdout.write(document)
-            sys.stdout.flush()
+        contents = {"version": fastarray.__version__, **facts(), "warnings": arguments.warnings}
+        document = json.dumps(_plain(contents), indent=1, default=str) + "\n"
+        if arguments.json in STANDARD_OUTPUT:
+            print(document, end="", flush=True)
         else:
-            _write(arguments.json, lambda file: file.write(document.encode()))
-    if arguments.json != "-" and not arguments.quiet:
-        print(text(), file=sys.stderr)
-
-
-def _figure() -> Any:
-    try:
-        from matplotlib.figure import Figure
-    except ImportError:
-        raise InputError(
-            '--plots needs the extra "plot". In a clone, run: pip install ".[plot]"'
-        ) from None
-    return Figure(figsize=(7, 5.5), layout="constrained")
-
-
-def save_plot(arguments: Namespace, name: str, draw: Callable[..., Any], *subjects: Any) -> None:
-    """Draw one plot into the folder of --plots, if that was given."""
-    if arguments.plots is not None:
-        path, figure = Path(arguments.plots).expanduser() / f"{name}.png", _figure()
-        _check_target(arguments, path)
-        draw(*subjects, ax=figure.subplots())
-        _write(path, lambda file: figure.savefig(file, format="png", dpi=120))
-
-
-def plot_fit(arguments: Namespace, fit: Fit) -> None:
-    """The missing cells, the course of the fit, and each estimated factor."""
-    save_plot(arguments, "missing", plot.missing, fit)
-    save_plot(arguments, "convergence", plot.convergence, fit)
-    for c in fit._estimate.cov.varying():
-        if not c.structure.has_kernel and c.structure.levels.size <= _MOST_LEVELS:
-            name = f"term{c.term}_axis{'_'.join(map(str, c.axes))}"
-            save_plot(arguments, name, plot.factor, fit, c.axes, c.term)
+            with writing(arguments.json) as file:
+                file.write(document.encode())
+    if arguments.json not in STANDARD_OUTPUT and not arguments.quiet:
+        print(in_flags(text()), file=sys.stderr)

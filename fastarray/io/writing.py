@@ -14,11 +14,13 @@ from typing import TYPE_CHECKING, Any, BinaryIO
 
 from fastarray.errors import InputError
 from fastarray.io.cells import escape_formula
-from fastarray.io.decoding import FilePath
+from fastarray.io.decoding import FilePath, as_path
 
 if TYPE_CHECKING:
     import pandas as pd
 
+STANDARD_OUTPUT = ("-", "/dev/stdout")
+_ROWS_AT_ONCE = 50_000
 _CSV_OPTIONS: dict[str, Any] = {"index": False, "na_rep": "NA", "lineterminator": "\n"}
 
 
@@ -32,14 +34,11 @@ def write_long(frame: pd.DataFrame, path: FilePath) -> None:
     table = frame.apply(_as_written).rename(columns=_escape) if len(frame) else frame
     name = os.fspath(path)
     try:
-        if name in ("-", "/dev/stdout"):
-            sys.stdout.flush()
-            # The bytes are UTF-8 whatever the locale, unless the stream takes only text.
-            table.to_csv(getattr(sys.stdout, "buffer", sys.stdout), **_CSV_OPTIONS)
-            sys.stdout.flush()
+        if name in STANDARD_OUTPUT:
+            _print(table)
             return
         with (
-            open_output(Path(name).expanduser()) as file,
+            open_output(as_path(name)) as file,
             gzip.GzipFile("", "wb", 6, file, mtime=0)
             if name.lower().endswith(".gz")
             else nullcontext(file) as stream,
@@ -49,6 +48,21 @@ def write_long(frame: pd.DataFrame, path: FilePath) -> None:
         raise
     except OSError as error:
         raise InputError(f"Cannot write {name}: {error.strerror or error}.") from None
+
+
+def _print(table: pd.DataFrame) -> None:
+    """Given the stream itself, pandas would close it when a write fails."""
+    if sys.stdout is None:
+        raise OSError("standard output is closed")
+    sys.stdout.flush()
+    for start in range(0, len(table) or 1, _ROWS_AT_ONCE):
+        text = table.iloc[start : start + _ROWS_AT_ONCE].to_csv(header=not start, **_CSV_OPTIONS)
+        # The bytes are UTF-8 whatever the locale, unless the stream takes only text.
+        if hasattr(sys.stdout, "buffer"):
+            sys.stdout.buffer.write(text.encode())
+        else:
+            sys.stdout.write(text)
+    sys.stdout.flush()
 
 
 def _escape(label: object) -> object:

@@ -1,0 +1,59 @@
+"""The files of --plots."""
+
+from collections.abc import Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+
+from fastarray import plot
+from fastarray.cli.output import MOST_LEVELS, writing
+from fastarray.errors import InputError
+from fastarray.io.decoding import as_path
+from fastarray.results import Fit
+from fastarray.validation import CrossValidation
+
+
+def figure_class() -> Any:
+    """Matplotlib's figure, which needs no display."""
+    try:
+        from matplotlib.figure import Figure
+    except ImportError:
+        raise InputError(
+            '--plots needs the extra "plot". In a clone, run: pip install ".[plot]"'
+        ) from None
+    return Figure
+
+
+@contextmanager
+def _picture(folder: str, name: str) -> Iterator[Any]:
+    figure = figure_class()(figsize=(7, 5.5), layout="constrained")
+    yield figure.subplots()
+    with writing(as_path(folder) / f"{name}.png") as file:
+        figure.savefig(file, format="png", dpi=120)
+
+
+def plot_fit(folder: str, fit: Fit) -> None:
+    """The missing cells, the course of the fit, and each estimated factor."""
+    with _picture(folder, "missing") as ax:
+        plot.missing(fit, ax=ax)
+    with _picture(folder, "convergence") as ax:
+        plot.convergence(fit, ax=ax)
+    for c in fit._estimate.cov.varying():
+        if not c.structure.has_kernel and 1 < c.structure.levels.size <= MOST_LEVELS:
+            with _picture(folder, f"term{c.term}_axis{'_'.join(map(str, c.axes))}") as ax:
+                # Traits differ in units, so one of them would take a covariance's colour scale.
+                plot.factor(fit, c.axes, c.term, correlation=not c.structure.is_diagonal, ax=ax)
+
+
+def plot_validation(folder: str, result: CrossValidation) -> None:
+    """Observed against predicted, without the differences between columns that flatter it."""
+    observed = np.ma.masked_invalid(result.observed.to_numpy())
+    centre, spread = observed.mean(axis=0), observed.std(axis=0)
+    pair = [
+        np.ma.filled((x - centre) / np.ma.where(spread > 0, spread, 1.0), np.nan)
+        for x in (observed, result.predicted.to_numpy())
+    ]
+    with _picture(folder, "observed_predicted") as ax:
+        plot.observed_predicted(*pair, ax=ax)
+        ax.set(xlabel="predicted, on the same scale", ylabel="observed, standardised by column")
