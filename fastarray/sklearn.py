@@ -43,13 +43,20 @@ def _candidates(observed: np.ndarray) -> Iterator[tuple[Any, Any]]:
     """The covariances and means that the data choose between."""
     n_obs, axes = int(observed.sum()), list(range(1, observed.ndim))
     separable = {k: _shrunken(observed.shape[k], n_obs / observed.shape[k]) for k in axes}
-    yield separable, mean.Cells(axes)
     n_cells = math.prod(observed.shape[1:])
+    are_few = n_obs < _FEW_REPLICATES * n_cells
+    n_residuals = n_obs - int(observed.any(axis=0).sum())
+    if not are_few or n_residuals >= sum(m * (m + 1) // 2 for m in observed.shape[1:]):
+        yield separable, mean.Cells(axes)
+    else:
+        # With fewer residuals than covariances, even a shrunken fit can extrapolate wildly.
+        yield {k: cov.Diagonal() for k in axes}, mean.Cells(axes)
     if len(axes) > 1 and n_obs > n_cells**2:
         yield {tuple(axes): _shrunken(n_cells, n_obs / n_cells)}, mean.Cells(axes)
-    if n_obs < _FEW_REPLICATES * n_cells:
+    if are_few:
         if len(axes) > 1:
             yield separable, mean.Additive(axes)
+        yield {k: cov.Identity() for k in axes}, mean.Cells(axes)
         yield {k: cov.Identity() for k in axes}, mean.Cells([])
 
 
@@ -63,7 +70,8 @@ class ArrayImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     """Fill NaN with its conditional mean, treating each row as an independent array.
 
     By default the data choose, by corrected AIC, between a separable covariance and one matrix
-    over all the cells, both with shrinkage, and, where rows are few, simpler means too.
+    over all the cells, both with shrinkage, and, where rows are few, simpler models too:
+    an additive mean, the columns' means, or one mean for all.
 
     Parameters
     ----------
@@ -164,7 +172,6 @@ class ArrayImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         """
         check_is_fitted(self)
         arrays = self._arrays(X, reset=False)
-        filled = (arrays if self.fit_ is None else self.fit_.impute(arrays)).reshape(
-            len(arrays), -1
-        )
-        return np.where(np.isnan(filled), self.fallback_, filled)
+        filled = arrays if self.fit_ is None else self.fit_.impute(arrays)
+        rows = filled.reshape(len(arrays), -1)
+        return np.where(np.isnan(rows), self.fallback_, rows)
