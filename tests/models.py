@@ -31,6 +31,16 @@ class Covariance:
         return self.family
 
 
+def gaussian_of(kernel, decay):
+    """What ``decay=`` makes of a kernel whose levels are distinct and all observed."""
+    size = len(kernel)
+    squares = np.add.outer(kernel.diagonal(), kernel.diagonal()) - 2 * kernel
+    gaussian = np.exp(-decay * squares / np.median(squares[np.triu_indices(size, 1)]))
+    centring = np.eye(size) - 1 / size
+    centred = centring @ gaussian @ centring
+    return centred / centred.diagonal().mean() + 1 / size
+
+
 def covariances(m):
     """Every structure, for an axis of m ≥ 3 levels."""
     rng, eye, steps = np.random.default_rng(m), np.eye(m), np.arange(m)
@@ -40,6 +50,7 @@ def covariances(m):
     uneven = np.roll(np.cumsum(1 + 0.37 * np.sqrt(steps)), 1)
     loadings = np.column_stack([np.linspace(1.5, 0.8, m), np.cos(2.0 * steps)])
     banded = linalg.toeplitz(np.r_[1, 0.5, -0.1 / m, np.zeros(m - 3)]) + 0.1 * eye
+    near, far = gaussian_of(k2, 1.5), gaussian_of(k1, 0.5)
 
     def decay(rho, positions):
         return rho ** np.abs(np.subtract.outer(positions, positions))
@@ -111,6 +122,8 @@ def covariances(m):
         ),
         "one_factor": (cov.FactorAnalytic(1), common(1), factor_count(1)),
         "two_factors": (cov.FactorAnalytic(2), common(2), factor_count(2)),
+        "fixed_decay": (cov.Fixed(3 * k1, decay=0.5), far, 0, oracle.weighted_sum([far])),
+        "kernel_decay": (cov.Kernel(k2, 1.5), near + eye, 1, oracle.weighted_sum([near, eye])),
     }
     return {name: Covariance(*entry) for name, entry in listed.items()}
 

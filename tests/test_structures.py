@@ -13,7 +13,7 @@ from checks import (
     numeric_derivatives,
     relative_error,
 )
-from models import COVARIANCES, covariances
+from models import COVARIANCES, covariances, gaussian_of
 from scipy.signal import lfilter
 
 import fastarray as fa
@@ -34,7 +34,8 @@ def bound(request, name):
 
 
 def test_every_public_structure_is_listed():
-    assert {type(case.structure).__name__ for case in covariances(4).values()} == set(cov.__all__)
+    listed = {type(case.structure).__name__ for case in covariances(4).values()}
+    assert listed == {name for name in cov.__all__ if isinstance(getattr(cov, name), type)}
 
 
 @every_structure
@@ -147,6 +148,8 @@ def test_named_parameters_rebuild_their_matrices():
     for structure, rebuild in [
         (cov.Fixed(k1), lambda p: k1),
         (cov.Kernel(k1), lambda p: k1 + p["lambda"] * eye),
+        (cov.Fixed(k1, decay=0.5), lambda p: gaussian_of(k1, 0.5)),
+        (cov.Kernel(k1, decay=2), lambda p: gaussian_of(k1, 2) + p["lambda"] * eye),
         (
             cov.KernelMix([k1, k2]),
             lambda p: (
@@ -162,6 +165,16 @@ def test_named_parameters_rebuild_their_matrices():
     ]:
         fitted = fit_to_any_boundary(y, {1: structure}).covariance
         assert_close(fitted.factor(1), rebuild(fitted.parameters(1)))
+
+
+def test_decay_is_standardised_on_the_observed_levels_alone():
+    y, kinship = simulate.trial((30, 2), 0.0)
+    y[20:] = np.nan
+    padded = fit_to_any_boundary(y, {0: cov.Kernel(kinship, decay=1)})
+    alone = fit_to_any_boundary(y[:20], {0: cov.Kernel(kinship[:20, :20], decay=1)})
+    assert padded.loglik == pytest.approx(alone.loglik, abs=1e-8)
+    assert_close(padded.covariance.factor(0)[:20, :20], alone.covariance.factor(0), 1e-6)
+    assert_agrees_with_oracle(padded, y)
 
 
 def test_ar1_on_a_long_axis_needs_no_matrix():

@@ -18,7 +18,8 @@ class FactorAnalytic(ShrinkableStructure):
     rank : int
         The number of factors, at least 1 and at most the number of levels.
     shrinkage : float, default 0
-        As for `Unstructured`. It keeps the specific variances away from zero.
+        As for `Unstructured`. It keeps the matrix from becoming singular, though up to `rank`
+        specific variances may still be zero.
     target : {"independent", "equal"}
         As for `Unstructured`.
     """

@@ -90,7 +90,8 @@ class Kernel(_SingleKernel):
     decay : float, default 0
         If positive, K is replaced by the Gaussian kernel ``exp(−decay · d² / median d²)`` of its
         distances ``d²[i, j] = K[i, i] + K[j, j] − 2 K[i, j]``, centred on the observed levels and
-        scaled to variance 1. A larger decay gives close relatives more of the weight.
+        scaled to variance 1, plus 1/n in every entry for n observed levels. A larger decay gives
+        close relatives more of the weight.
     """
 
     n_theta = 2  # the roots of the weights of K and of I
