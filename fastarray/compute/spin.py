@@ -9,7 +9,9 @@ from numba.extending import intrinsic
 
 from fastarray.compute.jit import kernel
 
-# Other runnable threads go first, so a busy machine loses little to the wait.
+# On a busy machine, giving way costs a whole time slice, so short waits keep the core.
+_EAGER_LOOKS = 1_000_000  # about half a millisecond
+# After that, other runnable threads go first.
 _give_way = types.ExternalFunction(
     "SwitchToThread" if os.name == "nt" else "sched_yield", types.int32()
 )
@@ -27,7 +29,8 @@ def _first(_: Any, flag: Any) -> Any:
 @kernel
 def spin_while(flag: np.ndarray, value: int, turns: int) -> None:
     """Return once ``flag[0]`` differs from `value`, or after so many turns."""
-    for _ in range(turns):
+    for turn in range(_EAGER_LOOKS + turns if turns else 0):
         if _first(flag) != value:
             return
-        _give_way()
+        if turn >= _EAGER_LOOKS:
+            _give_way()

@@ -157,6 +157,15 @@ class Structure(ABC):
         options = {"ftol": 1e-15, "gtol": 1e-10, "maxiter": 100}
         return minimize(loss, theta, jac=True, method="L-BFGS-B", options=options).x
 
+    def lengthen(
+        self, theta: np.ndarray, move: np.ndarray, share: float, inflation: float
+    ) -> np.ndarray:
+        """Guess the Newton step from EM's `move`, when only a `share` of the cells is observed.
+
+        `inflation` is that of the other axes. A poor guess costs steps, not accuracy.
+        """
+        return move / share
+
     def whole_factor(self, theta: np.ndarray) -> Factor:
         """The matrix of all levels. Unseen ones get a placeholder unless this is overridden."""
         factor, seen = self.factor(theta), self.levels.seen

@@ -5,6 +5,9 @@ import numpy as np
 from fastarray.cov.base import FLOOR, Pilot, singular_levels, unit_roots
 from fastarray.cov.shrinkage import ShrinkableStructure, shrunken_spectrum
 
+_NOISE_STEPS = 5
+_LONGEST_STRETCH = 50.0
+
 
 class Unstructured(ShrinkableStructure):
     """Any positive definite matrix: the default for every axis after the first.
@@ -87,6 +90,27 @@ class Unstructured(ShrinkableStructure):
             values = shrunken_spectrum(values, self.shrinkage / n_fibres)
         values = np.maximum(values - FLOOR * values.mean() / (1 + FLOOR), 0.0)
         return self._from_spectrum(np.sqrt(values), vectors)
+
+    def lengthen(
+        self, theta: np.ndarray, move: np.ndarray, share: float, inflation: float
+    ) -> np.ndarray:
+        # Missing cells act like noise, which hides the directions of small variance most.
+        roots, vectors = np.linalg.eigh(self._root(theta))
+        # Two eigenvalues stand for the other axes. The noise is such that `share` is kept.
+        spread = np.sqrt(inflation) + np.sqrt(max(inflation - 1, 0.0))
+        variances = np.outer(roots**2 + FLOOR, [spread, 1 / spread])
+        noise = 1 / share - 1
+        for _ in range(_NOISE_STEPS):
+            kept = variances / (variances + noise)
+            noise *= (1 - share) / share * kept.sum() / (kept.size - kept.sum())
+        whole = self._root(move)
+        # A cell informs its own variance whether or not its neighbours are observed.
+        own = whole.diagonal() / share
+        np.fill_diagonal(whole, 0.0)
+        stretch = np.minimum(2 / (kept @ kept.T), _LONGEST_STRETCH)
+        whole = vectors @ (vectors.T @ whole @ vectors * stretch) @ vectors.T
+        np.fill_diagonal(whole, own)
+        return whole[self._rows, self._columns] * self._weight
 
     def boundary(self, theta: np.ndarray) -> str | None:
         return singular_levels(self.standardised(theta), self.levels)

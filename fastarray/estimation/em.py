@@ -1,6 +1,7 @@
 """EM with Anderson acceleration. A step that lowers the objective is never accepted."""
 
 import math
+from typing import NamedTuple
 
 import numpy as np
 
@@ -33,64 +34,82 @@ def scale_change(state: State, term: int) -> float:
     return max(1 + 2 * state.gammas[term].log_scale / n_cells, 1e-12)
 
 
-def em_step(state: State) -> tuple[Point, float]:
-    """Move everything from one E-step; also return the gain to first order.
+class Step(NamedTuple):
+    """Where EM goes from a point, the gradient there, and the gain to first order.
+
+    EM moves as if every cell were observed, so too little. `stride` makes up for that.
+    """
+
+    target: Point
+    slope: np.ndarray
+    gain: float
+    stride: np.ndarray
+
+
+def _theta_stride(state: State, move: np.ndarray, share: float) -> np.ndarray:
+    cov, stride = state.likelihood.cov, move / share
+    if share < 1 and cov.n_terms == 1:
+        inflations = {axes: f.inflation() for axes, f in state.terms[0].factors.items()}
+        for c in cov.varying():
+            others = math.prod(inflations.values()) / inflations[c.axes]
+            theta = state.point.theta[c.part]
+            stride[c.part] = c.structure.lengthen(theta, move[c.part], share, others)
+    return stride
+
+
+def _beta_moves(state: State, n_cells: int) -> tuple[np.ndarray, np.ndarray]:
+    """The M-step of the mean, and a stride that is exact for the means of independent cells."""
+    cov, mean = state.likelihood.cov, state.likelihood.mean
+    if state.whiten is not None or not mean.size:
+        return np.zeros(mean.size), np.zeros(mean.size)
+    score, design = state.slope[cov.n_theta :], mean.jacobian(state.point.beta)
+    move, diagonal = design.solve_precision(state.terms[0], cov.seen, score, mean.active)
+    complete = np.full(mean.shape, max(mean.counts.max(), n_cells / mean.counts.size))
+    seen, whole = (design.squared_lengths(counts) for counts in (mean.counts, complete))
+    return move, move + np.where(mean.active & (seen > 0), (whole / seen - 1) * score / diagonal, 0)
+
+
+def em_step(state: State) -> Step:
+    """Move everything from one E-step.
 
     All axes move together, so their order does not matter. Each one's update contains the change
     of scale, which is therefore taken out of them and applied once.
     """
-    cov, mean = state.likelihood.cov, state.likelihood.mean
-    theta, beta = state.point.theta.copy(), state.point.beta
+    cov, point = state.likelihood.cov, state.point
+    theta = point.theta.copy()
     shared = [scale_change(state, term) for term in range(cov.n_terms)]
     theta[: cov.n_terms] *= np.sqrt(shared)
     for c in cov.varying():
         theta[c.part], ratio = maximise_factor(state, c)
         theta[c.term] *= np.sqrt(ratio / shared[c.term])
-    if state.whiten is None and mean.size:
-        score = state.slope[cov.n_theta :]
-        beta = beta + mean.jacobian(beta).solve_precision(
-            state.terms[0], cov.seen, score, mean.active
-        )
-    target = Point(theta, beta)
-    return target, abs(state.slope @ (target.vector - state.point.vector)) + state.mean_gain
+    n_cells = math.prod(factor.size for factor in state.terms[0].factors.values())
+    beta_move, beta_stride = _beta_moves(state, n_cells)
+    theta_stride = _theta_stride(state, theta - point.theta, state.likelihood.n_obs / n_cells)
+    target = Point(theta, point.beta + beta_move)
+    gain = abs(state.slope @ (target.vector - point.vector)) + state.mean_gain
+    return Step(target, state.slope, gain, np.append(theta_stride, beta_stride))
 
 
 class Anderson:
-    """Extrapolates a fixed-point iteration from its last few steps."""
+    """Mixes the last few points so that least is left to gain, and strides on from there."""
 
-    def __init__(self, likelihood: Likelihood, with_mean: bool, origin: Point) -> None:
-        cov, mean = likelihood.cov, likelihood.mean
-        # Weights near the root of the information per cell make parameters comparable.
-        self._n_theta, weights = cov.n_theta, np.ones(cov.n_theta)
-        for c in cov.varying():
-            weights[c.part] = 1 / np.sqrt(max(1.0, origin.theta[c.part] @ origin.theta[c.part]))
-        lengths = np.zeros(mean.size)
-        if with_mean and mean.size:
-            lengths = likelihood.column_lengths(mean.jacobian(origin.beta)) / np.sqrt(2)
-        self._weights = np.append(weights, lengths)
-        self._targets: list[np.ndarray] = []
-        self._moves: list[np.ndarray] = []
+    def __init__(self) -> None:
+        self._steps: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
 
     def forget(self) -> None:
         """Keep only the newest step."""
-        del self._targets[:-1], self._moves[:-1]
+        del self._steps[:-1]
 
-    def propose(self, point: Point, target: Point) -> Point | None:
-        """Note that the iteration maps `point` to `target`, and guess its limit."""
-        after = target.vector
-        move = (after - point.vector) * self._weights
-        self._targets = [*self._targets[-_MEMORY:], after]
-        self._moves = [*self._moves[-_MEMORY:], move]
-        if len(self._moves) == 1:
-            return None
-        changes = np.diff(self._moves, axis=0)
-        lengths = np.linalg.norm(changes, axis=1) + np.finfo(float).tiny
-        changes /= lengths[:, None]
-        gram = changes @ changes.T + 1e-7 * np.eye(len(changes))
-        guess = after - np.linalg.solve(gram, changes @ move) / lengths @ np.diff(
-            self._targets, axis=0
-        )
-        return Point(guess[: self._n_theta], guess[self._n_theta :])
+    def propose(self, point: Point, step: Step) -> Point:
+        """Note the step from `point`, and guess the limit."""
+        guess = point.vector + step.stride
+        self._steps = [*self._steps[-_MEMORY:], (guess, step.slope, step.stride)]
+        guesses, slopes, strides = np.diff(self._steps, axis=0).transpose(1, 0, 2)
+        gram = slopes @ strides.T
+        lengths = np.sqrt(np.abs(gram.diagonal())) + 1e-150
+        scaled = gram / np.outer(lengths, lengths) + 1e-7 * np.eye(len(gram))
+        mix = np.linalg.solve(scaled, slopes @ step.stride / lengths) / lengths
+        return Point(*np.split(guess - mix @ guesses, [len(point.theta)]))
 
 
 def run_em(likelihood: Likelihood, record: Record, most_steps: float = math.inf) -> None:
@@ -103,7 +122,7 @@ def run_em(likelihood: Likelihood, record: Record, most_steps: float = math.inf)
         point = Point(likelihood.cov.normalise(point.theta), point.beta)
         return likelihood.profiled(point) if profiled else likelihood.at(point, workspace)
 
-    def attempt(point: Point) -> tuple[Point, float] | None:
+    def attempt(point: Point) -> Step | None:
         """Accept a point that is no worse, and return the step from it."""
         try:
             state = evaluate(point)
@@ -115,28 +134,27 @@ def run_em(likelihood: Likelihood, record: Record, most_steps: float = math.inf)
         record.accept(state)
         return step
 
-    def begin() -> tuple[Point, float]:
+    def begin() -> Step:
         state = evaluate(record.point)
         record.visit(state)
         return em_step(state)
 
-    target, slope = begin()
-    anderson = Anderson(likelihood, not profiled, record.point)
+    last, anderson = begin(), Anderson()
     resolution = likelihood.resolution(record.tol)
     while record.may_continue and len(record.history) < most_steps:
-        point, before = record.point, record.objective
-        guess = anderson.propose(point, target)
-        step = None if guess is None else attempt(guess)
+        point, before, target = record.point, record.objective, last.target
+        step = attempt(anderson.propose(point, last))
         if step is None:
             anderson.forget()
-            for share in 0.5 ** np.arange(1 if slope < resolution else _HALVINGS):
+            for share in 0.5 ** np.arange(1 if last.gain < resolution else _HALVINGS):
                 theta = point.theta + share * (target.theta - point.theta)
                 if step := attempt(Point(theta, point.beta + share * (target.beta - point.beta))):
                     break
             else:
-                record.converged = slope < resolution
+                record.converged = last.gain < resolution
                 return
-        target, slope = step
-        gain = record.objective - before
+        last, gain = step, record.objective - before
         # A slow iteration has far more left to gain than its next step promises.
-        record.converged = slope < resolution and (gain < resolution or slope < resolution / 100)
+        record.converged = last.gain < resolution and (
+            gain < resolution or last.gain < resolution / 100
+        )

@@ -24,7 +24,7 @@ def _round(complete: Likelihood, point: Point) -> Point:
     for index, part in enumerate(mean.parts):
         state, own = complete.at(Point(theta, beta)), mean.term_jacobian(beta, index)
         score, active = state.mean_score(own), np.ones(own.size, dtype=bool)
-        beta[part] += own.solve_precision(state.terms[0], cov.seen, score, active)
+        beta[part] += own.solve_precision(state.terms[0], cov.seen, score, active)[0]
     for c in cov.varying():
         theta[c.part], ratio = maximise_factor(complete.at(Point(theta.copy(), beta)), c)
         theta[0] *= np.sqrt(ratio)

@@ -5,7 +5,7 @@ from collections.abc import Hashable, Sequence
 import numpy as np
 
 from fastarray.factors import DiagonalFactor, Factor, Term
-from fastarray.grid import Axes, Grid
+from fastarray.grid import Axes, Grid, spread_levels
 from fastarray.mean.base import LinearTerm, MeanTerm, Operand, contract
 
 
@@ -82,31 +82,35 @@ class Design:
 
     def solve_precision(
         self, covariance: Term, seen: dict[Axes, np.ndarray], right: np.ndarray, active: np.ndarray
-    ) -> np.ndarray:
-        """``(X'PX)⁻¹ right``."""
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """``(X'PX)⁻¹ right``, and the diagonal of X'PX."""
         free = set(self.terms[0].axes)
         if self.is_cell_means and all(free >= set(g) or free.isdisjoint(g) for g in seen):
             return self._solve_cell_means(covariance, seen, right)
         solution, gram = np.zeros(self.size), self.precision_gram(covariance, seen)
         solution[active] = solve_normal(gram[np.ix_(active, active)], right[active], 1e-12)
-        return solution
+        return solution, gram.diagonal()
 
     def _solve_cell_means(
         self, covariance: Term, seen: dict[Axes, np.ndarray], right: np.ndarray
-    ) -> np.ndarray:
+    ) -> tuple[np.ndarray, np.ndarray]:
         term = self.terms[0]
         solution = covariance.scale * right.reshape(term.shape)
+        diagonal = np.full(term.shape, 1 / covariance.scale)
         for axes, factor in covariance.factors.items():
             if axes[0] in term.axes:
                 places = [term.labels.index(axis) for axis in axes]
                 moved = np.moveaxis(solution, places, range(len(axes)))
                 product = _on_seen(factor, "multiply", moved, len(axes), seen[axes])
                 solution = np.moveaxis(product, range(len(axes)), places)
+                own = np.ones(self.grid.size(axes))
+                own[seen[axes]] = factor.inverse_diagonal()
+                diagonal *= spread_levels(own, tuple(places), term.shape)
             else:
                 weights = np.ones(factor.size)
                 factor.solve(weights, 0, weights)
-                solution = solution / weights.sum()
-        return np.ravel(solution)
+                solution, diagonal = solution / weights.sum(), diagonal * weights.sum()
+        return np.ravel(solution), diagonal.ravel()
 
     def _gram(self, sides: list["_Side"]) -> np.ndarray:
         gram = np.zeros((self.size, self.size))
