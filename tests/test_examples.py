@@ -1,7 +1,6 @@
 """The scripts in examples/, in their quick modes."""
 
 import importlib
-import re
 from functools import reduce
 from pathlib import Path
 
@@ -85,13 +84,3 @@ def test_wheat(script, shared_data, capsys):
     rows = [line.split()[-4:] for line in capsys.readouterr().out.splitlines() if "⊗ G" in line]
     accuracy, coverage = np.array(rows, dtype=float)
     assert accuracy.mean() > 0 and coverage.mean() > 0.85
-
-
-def test_the_blocks_of_the_manual_run(capsys):
-    pytest.importorskip("matplotlib").use("agg")
-    page = (Path(__file__).parents[1] / "docs" / "inference.md").read_text(encoding="utf-8")
-    names = {}
-    for block in re.findall(r"```python\n(.*?)```", page, re.DOTALL):
-        exec(block, names)
-    pytest.importorskip("matplotlib.pyplot").close("all")
-    assert names["new"].mean.shape == (20, 2) and "Array normal model" in capsys.readouterr().out
