@@ -16,6 +16,9 @@ AxisKey = int | str
 def by_level(table: np.ndarray, axes: Axes) -> np.ndarray:
     """Sum a table over all other axes, or for a mask ask if any is set; flat over `axes`."""
     others = tuple(k for k in range(table.ndim) if k not in axes)
+    if table.dtype == bool and axes and min(axes):
+        # NumPy is fast along leading axes only, so those go first.
+        table = table.any(axis=tuple(range(min(axes))), keepdims=True)
     reduced = table.any(axis=others) if table.dtype == bool else table.sum(axis=others)
     return np.transpose(reduced, np.argsort(np.argsort(axes))).ravel()
 

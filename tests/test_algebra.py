@@ -25,8 +25,16 @@ TILINGS = {
     "last_axis_ragged_tiles": (1001, 30, 1),
     "long_last_axis": (200, 300, 1),
     "wide_slabs": (3, 9, 1003),
-    "slabs_just_wide_enough": (40, 9, 25),
-    "slabs_just_too_narrow": (40, 9, 24),
+    "slabs_of_one_vector": (40, 9, 8),
+    "slabs_of_a_vector_and_a_part": (40, 9, 13),
+    "slabs_scattered_where_they_lie": (40, 9, 16),
+    "slabs_just_too_narrow_for_blas": (5, 11, 63),
+    "slabs_that_end_in_a_short_run": (4, 50, 101),
+    "too_few_fibres_to_transpose_the_matrix": (47, 30, 1),
+    "narrow_slabs_of_a_long_axis": (9, 130, 3),
+    "blas_on_the_last_axis": (11, 1025, 1),
+    "blas_on_wide_slabs": (2, 1025, 70),
+    "blas_on_narrow_slabs": (3, 1025, 9),
     "narrow_slabs_across_tiles": (333, 13, 7),
     "folded_trailing_axis": (192, 4, 6),
     "too_few_slabs_to_fold": (191, 4, 6),
@@ -78,7 +86,7 @@ def test_every_tiling_multiplies(shape):
     rng, length = np.random.default_rng(0), shape[1]
     x = rng.normal(size=shape)
     with threads.limit(3):
-        for rows in (1, length + 1, length):
+        for rows in (1, 8, length + 1, length):
             a = rng.normal(size=(rows, length))
             expected = plain_product(x, a, 1)
             assert_close(fa.mode_product(x, a, 1), expected, 1e-13)

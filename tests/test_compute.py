@@ -25,7 +25,19 @@ def inverted(matrix):
 
 
 @pytest.mark.parametrize(
-    "size", [*range(1, 19), 63, 129, *range(LARGEST_SERIAL - 1, LARGEST_SERIAL + 2), 576, 577, 803]
+    "size",
+    [
+        *range(1, 19),
+        63,
+        128,
+        129,
+        144,
+        145,
+        *range(LARGEST_SERIAL - 1, LARGEST_SERIAL + 2),
+        576,
+        577,
+        803,
+    ],
 )
 def test_invert_on_both_sides_of_its_switch(size):
     matrix = simulate.covariance(size, np.random.default_rng(size))

@@ -6,9 +6,9 @@ import numpy as np
 
 from fastarray.compute import threads
 from fastarray.compute.block_loops import BATCH, STRIP, add_solutions, solve_patterns, walk_strip
-from fastarray.compute.inverse import LARGEST_SERIAL, invert, padded, padded_square
+from fastarray.compute.inverse import LARGEST_SERIAL, SCRATCH_ROWS, invert, padded_square
 from fastarray.compute.patterns import Patterns
-from fastarray.compute.simd import aligned_zeros
+from fastarray.compute.simd import aligned_zeros, padded
 from fastarray.errors import NotPositiveDefinite
 
 _PAIR_FLOPS = 100.0  # to build and scatter one entry
@@ -72,7 +72,7 @@ class BlockInverses:
 
     def _scratch(self, size: int) -> tuple[np.ndarray, np.ndarray]:
         n_levels, stride = int(self._orders.sum()), padded(size)
-        cells = max(2 * n_levels * min(STRIP, stride), 2 * BATCH * stride)
+        cells = max(2 * n_levels * min(STRIP, stride), max(2 * BATCH, SCRATCH_ROWS) * stride)
         return aligned_zeros(cells), np.zeros(n_levels, dtype=np.int64)
 
     def _walk(self, pattern: int, matrix: np.ndarray, scatter: bool) -> list[np.ndarray]:

@@ -8,27 +8,25 @@ to whole vectors.
 """
 
 import math
+from functools import partial
 from typing import Any
 
 import numpy as np
 from scipy.linalg import lapack
 
 from fastarray.compute import threads
-from fastarray.compute.blas import PLAIN, TRANSPOSED, gemm
 from fastarray.compute.jit import kernel, subroutine
-from fastarray.compute.simd import LANES, aligned_zeros, at, load, splat, store
+from fastarray.compute.panels import invert_root, subtract_panel, take_panel
+from fastarray.compute.simd import LANES, aligned_zeros, at, load, padded, splat, store
 
-LARGEST_SERIAL = 512  # beyond this a matrix leaves the cache, and wide panels through BLAS win
-_PANEL = 192
-_ROWS = 96
+LARGEST_SERIAL = 512  # beyond this, a panel is work enough for several threads
+_LARGEST_NARROW = 128  # up to this, four pivots at a time are fastest
+_SERIAL_WIDTH, _WIDEST_PANEL = 24, 192
+SCRATCH_ROWS = 3 * _SERIAL_WIDTH
 
 
 @subroutine
-def sweep(a: Any, size: int, stride: int, panel: Any) -> float:
-    """Replace `a` by minus its inverse; return its log-determinant, or NaN if not definite.
-
-    `a` has `stride` rows, and `panel` has room for four more.
-    """
+def _sweep_narrow(a: Any, size: int, stride: int, panel: Any) -> float:
     order = (size + 3) // 4 * 4
     for i in range(size, order):
         for j in range(stride):
@@ -90,63 +88,60 @@ def sweep(a: Any, size: int, stride: int, panel: Any) -> float:
     return logdet
 
 
-@kernel
-def _sweep_matrix(a: np.ndarray, size: int, panel: np.ndarray) -> float:
-    return sweep(at(a, 0), size, a.shape[1], at(panel, 0))
+@subroutine
+def sweep(a: Any, size: int, stride: int, scratch: Any) -> float:
+    """Replace `a` by minus its inverse; return its log-determinant, or NaN if not definite.
+
+    `a` has `stride` rows, and `scratch` has room for `SCRATCH_ROWS` more.
+    """
+    if size <= _LARGEST_NARROW:
+        return _sweep_narrow(a, size, stride, scratch)
+    rows, root = at(scratch, _SERIAL_WIDTH * stride), at(scratch, 2 * _SERIAL_WIDTH * stride)
+    logdet = 0.0
+    for first in range(0, size, _SERIAL_WIDTH):
+        width = min(_SERIAL_WIDTH, size - first)
+        logdet += invert_root(a, stride, first, width, root)
+        if math.isnan(logdet):
+            break
+        take_panel(a, size, stride, first, width, root, scratch, rows, 0, stride // LANES)
+        subtract_panel(a, stride, width, scratch, rows, 0, size)
+    return logdet
 
 
 @kernel
-def _take_panel(a: np.ndarray, first: int, panel: np.ndarray, start: int, stop: int) -> None:
-    """Move columns `start` to `stop` of the pivot rows into the transposed `panel`."""
-    width = panel.shape[1]
-    for corner in range(start, min(stop, first), 32):
-        for r in range(width):
-            for j in range(corner, min(corner + 32, stop, first)):
-                panel[j, r] = a[first + r, j]
-                a[first + r, j] = 0.0
-    for i in range(max(start, first), stop):
-        source, target = at(a, i * a.shape[1] + first), at(panel, i * width)
-        for r in range(width):
-            target[r] = source[r] if i >= first + width else 0.0
-            source[r] = 0.0
-        if i < first + width:
-            target[i - first] = -1.0
+def _sweep_matrix(a: np.ndarray, size: int, scratch: np.ndarray) -> float:
+    return sweep(at(a, 0), size, len(a), at(scratch, 0))
 
 
 @kernel
-def _subtract_panel(a: np.ndarray, panel: np.ndarray, start: int, stop: int) -> None:
-    """Subtract ``panel panel'`` from the lower triangle of rows `start` to `stop`."""
-    stride, width = a.shape[1], panel.shape[1]
-    gemm(PLAIN, TRANSPOSED, stop - start, start, width, -1.0, at(panel, start * width), width,
-         at(panel, 0), width, 1.0, at(a, start * stride), stride)  # fmt: skip
-    for first in range(start, stop, _ROWS):
-        last = min(first + _ROWS, stop)
-        gemm(PLAIN, TRANSPOSED, last - first, last - start, width, -1.0,
-             at(panel, first * width), width, at(panel, start * width), width,
-             1.0, at(a, first * stride + start), stride)  # fmt: skip
+def _sweep_part(
+    part: int, a: np.ndarray, size: int, first: int, width: int, root: np.ndarray,
+    panel: np.ndarray, start: int, stop: int,
+) -> float:  # fmt: skip
+    matrix, strips, rows = at(a, 0), at(panel, 0), at(panel, len(panel) // 2)
+    if part == 0:
+        return invert_root(matrix, len(a), first, width, at(root, 0))
+    if part == 1:
+        take_panel(matrix, size, len(a), first, width, at(root, 0), strips, rows, start, stop)
+    else:
+        subtract_panel(matrix, len(a), width, strips, rows, start, stop)
+    return 0.0
 
 
-def _sweep_panel(a: np.ndarray, size: int, first: int) -> float:
-    width = min(_PANEL, size - first)
-    root, failed = lapack.dpotrf(a[first : first + width, first : first + width], lower=True)
-    if failed:
-        return math.nan
-    inverse_root = lapack.dtrtri(root, lower=True)[0]
-    panel = np.empty((size, width))
-
-    def prepare(start: int, stop: int) -> None:
-        _take_panel(a, first, panel, start, stop)
-        panel[start:stop] = panel[start:stop] @ inverse_root.T
-
-    threads.run_ranges(prepare, size, 2.0 * size * width * (width + threads.STREAM_FLOPS))
-    row_flops = 2.0 * width * (np.arange(size) + _ROWS / 2)
-    threads.run_ranges(lambda start, stop: _subtract_panel(a, panel, start, stop), size, row_flops)
-    return 2.0 * float(np.log(root.diagonal()).sum())
-
-
-def padded(size: Any) -> Any:
-    """`size` rounded up to whole vectors."""
-    return (size + LANES - 1) // LANES * LANES
+def _sweep_on_threads(a: np.ndarray, size: int) -> float:
+    # Preparing panels costs in proportion to their width, and each is a pass over the matrix.
+    logdet, widest = 0.0, min(_WIDEST_PANEL, padded(size // 16 + 8))
+    root, panel = np.empty(2 * widest**2), aligned_zeros(2 * widest * len(a))
+    row_flops = 2.0 * widest * (np.arange(size) + LANES)
+    for first in range(0, size, widest):
+        shared = a, size, first, min(widest, size - first), root, panel
+        logdet += _sweep_part(0, *shared, 0, 0)
+        if math.isnan(logdet):
+            break
+        flops = size * widest * (widest + 2 * threads.STREAM_FLOPS)
+        threads.run_ranges(partial(_sweep_part, 1, *shared), len(a) // LANES, flops)
+        threads.run_ranges(partial(_sweep_part, 2, *shared), size, row_flops)
+    return logdet
 
 
 def padded_square(size: int) -> np.ndarray:
@@ -160,13 +155,8 @@ def invert(a: np.ndarray, size: int) -> float:
     `a` comes from `padded_square`. Returns the log-determinant, or NaN if there is none.
     """
     if size <= LARGEST_SERIAL:
-        return _sweep_matrix(a, size, aligned_zeros(4 * len(a)))
-    logdet = 0.0
-    for first in range(0, size, _PANEL):
-        logdet += _sweep_panel(a, size, first)
-        if math.isnan(logdet):
-            break
-    return logdet
+        return _sweep_matrix(a, size, aligned_zeros(SCRATCH_ROWS * len(a)))
+    return _sweep_on_threads(a, size)
 
 
 def independent_columns(gram: np.ndarray, tolerance: float) -> np.ndarray:

@@ -1,133 +1,45 @@
-"""Mode products and per-axis scatters, computed tile by tile.
-
-An array is seen as (before, m, after), and its fibres run along the middle axis. A tile is a
-run of fibres that fits in the cache, and one `gemm` serves it.
-"""
+"""Mode products and per-axis scatters: the choice of a loop, its tiles and its threads."""
 
 import math
-from typing import Any
 
 import numpy as np
 
-from fastarray.compute import threads
-from fastarray.compute.blas import PLAIN, TRANSPOSED, gemm
-from fastarray.compute.jit import kernel, subroutine
-from fastarray.compute.short_products import times_rows, times_slabs
-from fastarray.compute.simd import LANES, aligned_zeros, at, load, store
+from fastarray.compute import fibre_loops, threads
+from fastarray.compute.simd import LANES, aligned_zeros, padded
 
-_TILE_CELLS = 4096
-_FEWEST_FIBRES = 192  # a long axis needs this many in a tile to pay for reading its matrix
+_TILE_CELLS = 2048
+_FEWEST_FIBRES = 48  # a long axis needs this many in a tile to pay for reading its matrix
+_BLAS_FIBRES = 192
 _SHORT_TILE_CELLS = 512
-_LONGEST_SHORT, _NARROW = 48, 32  # below these m and `after`, a call of BLAS has too little to do
+_LONGEST_SHORT = 48
+_LONGEST_CACHED = 256  # up to this m, a matrix stays in the cache beside a tile
+_LONGEST_TILED = 1024  # up to this m, a tile does; beyond it BLAS takes over
 _WIDEST_FUSED = 24  # up to this m × after, the trailing axes are scattered along
-
-
-@subroutine
-def _copy(source: Any, target: Any, size: int) -> None:
-    whole = size - size % LANES
-    for index in range(0, whole, LANES):
-        store(target, index, load(source, index))
-    for index in range(whole, size):
-        target[index] = source[index]
-
-
-@subroutine
-def _move_tile(
-    array: Any, length: int, after: int, first: int, fibres: int, tile: Any, inward: bool
-) -> None:
-    """Copy fibres between the array and a (length, fibres) tile."""
-    done = 0
-    while done < fibres:
-        slab, offset = divmod(first + done, after)
-        run = min(after - offset, fibres - done)
-        for level in range(length):
-            outer = at(array, (slab * length + level) * after + offset)
-            inner = at(tile, level * fibres + done)
-            if inward:
-                _copy(outer, inner, run)
-            else:
-                _copy(inner, outer, run)
-        done += run
-
-
-@kernel
-def _multiply_fibres(
-    x: np.ndarray, a: np.ndarray, out: np.ndarray, after: int, width: int,
-    start: int, stop: int, scratch: np.ndarray,
-) -> None:  # fmt: skip
-    rows, length = a.shape
-    matrix, tile, product = at(a, 0), at(scratch, 0), at(scratch, length * width)
-    first = start
-    while first < stop:
-        fibres = min(width, stop - first)
-        if after == 1:
-            _copy(at(x, first * length), tile, fibres * length)
-            gemm(PLAIN, TRANSPOSED, fibres, rows, length, 1.0, tile, length, matrix, length,
-                 0.0, at(out, first * rows), rows)  # fmt: skip
-        elif after * 4 >= min(width, 4 * length + 64):
-            slab, offset = divmod(first, after)
-            fibres = min(fibres, after - offset)
-            _move_tile(at(x, 0), length, after, first, fibres, tile, True)
-            gemm(PLAIN, PLAIN, rows, fibres, length, 1.0, matrix, length, tile, fibres,
-                 0.0, at(out, slab * rows * after + offset), after)  # fmt: skip
-        else:
-            _move_tile(at(x, 0), length, after, first, fibres, tile, True)
-            gemm(PLAIN, PLAIN, rows, fibres, length, 1.0, matrix, length, tile, fibres,
-                 0.0, product, fibres)  # fmt: skip
-            _move_tile(at(out, 0), rows, after, first, fibres, product, False)
-        first += fibres
-
-
-@kernel
-def _multiply_slabs(
-    x: np.ndarray, padded: np.ndarray, out: np.ndarray, rows: int, length: int, after: int,
-    count: int, start: int, stop: int, scratch: np.ndarray,
-) -> None:  # fmt: skip
-    tile, product = at(scratch, 0), at(scratch, len(scratch) // 2)
-    for first in range(start, stop, count):
-        slabs = min(count, stop - first)
-        _copy(at(x, first * length * after), tile, slabs * length * after)
-        if after == 1:
-            times_rows(tile, slabs, length, at(padded, 0), rows, product)
-        else:
-            times_slabs(tile, slabs, length, after, at(padded, 0), rows, product)
-        _copy(product, at(out, first * rows * after), slabs * rows * after)
-
-
-@kernel
-def _scatter_fibres(
-    x: np.ndarray, y: np.ndarray, out: np.ndarray, after: int, width: int,
-    start: int, stop: int, scratch: np.ndarray,
-) -> None:  # fmt: skip
-    length = out.shape[0]
-    left, right, target = at(scratch, 0), at(scratch, length * width), at(out, 0)
-    first = start
-    while first < stop:
-        fibres = min(width, stop - first)
-        if after == 1:
-            gemm(TRANSPOSED, PLAIN, length, length, fibres, 1.0, at(x, first * length), length,
-                 at(y, first * length), length, 1.0, target, length)  # fmt: skip
-        elif after * 4 >= min(width, 4 * length + 64):
-            slab, offset = divmod(first, after)
-            fibres = min(fibres, after - offset)
-            corner = slab * length * after + offset
-            gemm(PLAIN, TRANSPOSED, length, length, fibres, 1.0, at(x, corner), after,
-                 at(y, corner), after, 1.0, target, length)  # fmt: skip
-        else:
-            _move_tile(at(x, 0), length, after, first, fibres, left, True)
-            _move_tile(at(y, 0), length, after, first, fibres, right, True)
-            gemm(PLAIN, TRANSPOSED, length, length, fibres, 1.0, left, fibres, right, fibres,
-                 1.0, target, length)  # fmt: skip
-        first += fibres
 
 
 def _flat(array: np.ndarray) -> np.ndarray:
     # A read-only array would make Numba compile the kernel a second time.
+    if type(array) is np.ndarray and array.flags.carray and array.dtype == np.float64:
+        return array.reshape(-1)
     return np.require(array, np.float64, ["C", "A", "W", "E"]).reshape(-1)
 
 
-def _tile_width(length: int, fibres: int) -> int:
-    return min(fibres, max(_FEWEST_FIBRES, _TILE_CELLS // length // LANES * LANES))
+def _spaced(size: int) -> int:
+    """Room for a row. Rows a power of two apart would compete for a few sets of the cache."""
+    return padded(size) + LANES * (padded(size) % 64 == 0)
+
+
+def _tile_width(length: int, fibres: int, after: int, by_blas: bool) -> int:
+    """Fibres in a tile: whole vectors, and an equal share of a slab."""
+    width = _BLAS_FIBRES if by_blas else max(_FEWEST_FIBRES, _TILE_CELLS // length)
+    if after > width:
+        width = math.ceil(after / round(after / width))
+    return _spaced(min(fibres, width))
+
+
+def _gap(x: np.ndarray, out: np.ndarray) -> int:
+    """How far the cells to be read lie after those being written, as a hint for prefetching."""
+    return (x.ctypes.data - out.ctypes.data) // 8 if x.size == out.size else 0
 
 
 def _folding(shape: tuple[int, ...], axis: int) -> tuple[int, int, int]:
@@ -137,7 +49,7 @@ def _folding(shape: tuple[int, ...], axis: int) -> tuple[int, int, int]:
     """
     before, after = math.prod(shape[:axis]), math.prod(shape[axis + 1 :])
     span = shape[axis] * after
-    if span > _WIDEST_FUSED or before < _FEWEST_FIBRES:
+    if span > _WIDEST_FUSED or before < _BLAS_FIBRES:
         return 1, 1, after
     return math.gcd(before, LANES // math.gcd(span, LANES)) if span < LANES else 1, after, 1
 
@@ -145,17 +57,17 @@ def _folding(shape: tuple[int, ...], axis: int) -> tuple[int, int, int]:
 def _multiply_short(x: np.ndarray, a: np.ndarray, out: np.ndarray, after: int) -> None:
     rows, length = a.shape
     if after == 1:
-        padded = np.zeros((length, LANES))
-        padded[:, :rows] = a.T
+        matrix = np.zeros((length, LANES))
+        matrix[:, :rows] = a.T
     else:
-        padded = np.zeros((rows + 3, length))
-        padded[:rows] = a
+        matrix = np.zeros((rows + 3, length))
+        matrix[:rows] = a
     span = max(rows, length) * after
     count = max(1, _SHORT_TILE_CELLS // span)
 
     def multiply(start: int, stop: int) -> None:
-        scratch = aligned_zeros(2 * LANES * (((count + 4) * span + 4 * after) // LANES + 2))
-        _multiply_slabs(x, padded, out, rows, length, after, count, start, stop, scratch)
+        scratch = aligned_zeros(2 * padded((count + 4) * span + 4 * after + 2 * LANES))
+        fibre_loops.multiply_slabs(x, matrix, out, rows, length, after, count, start, stop, scratch)
 
     threads.run_ranges(
         multiply, x.size // (length * after), x.size * (2.0 * rows + threads.STREAM_FLOPS)
@@ -172,16 +84,30 @@ def mode_product(
         out[...] = 0.0
         return out
     (rows, length), after = a.shape, math.prod(x.shape[axis + 1 :])
-    if max(rows, length) <= _LONGEST_SHORT and (rows <= LANES if after == 1 else after < _NARROW):
-        _multiply_short(_flat(x), a, out.reshape(-1), after)
+    source, target, fibres, longer = _flat(x), out.reshape(-1), x.size // length, max(a.shape)
+    if longer <= _LONGEST_SHORT and (rows if after == 1 else after) < LANES:
+        _multiply_short(source, a, target, after)
         return out
-    matrix, source, target = _flat(a).reshape(a.shape), _flat(x), out.reshape(-1)
-    fibres = x.size // length
-    width = _tile_width(max(rows, length), fibres)
+    gap = _gap(source, target)
+    if after == 1 and rows >= LANES and longer <= _LONGEST_CACHED and fibres >= _FEWEST_FIBRES:
+        transposed = aligned_zeros(length * _spaced(rows)).reshape(length, -1)
+        transposed[:, :rows] = a.T
+        count = max(1, _TILE_CELLS // longer // _FEWEST_FIBRES) * _FEWEST_FIBRES
 
-    def multiply(start: int, stop: int) -> None:
-        scratch = np.empty((rows + length) * width)
-        _multiply_fibres(source, matrix, target, after, width, start, stop, scratch)
+        def multiply(start: int, stop: int) -> None:
+            scratch = aligned_zeros(count * length)
+            fibre_loops.multiply_rows(
+                source, transposed, target, rows, count, gap, start, stop, scratch
+            )
+    else:
+        matrix, by_blas = _flat(a).reshape(a.shape), length > _LONGEST_TILED
+        width = _tile_width(longer, fibres, after, by_blas)
+
+        def multiply(start: int, stop: int) -> None:
+            scratch = aligned_zeros((rows + length) * width)
+            fibre_loops.multiply_fibres(
+                source, matrix, target, after, width, by_blas, gap, start, stop, scratch
+            )
 
     threads.run_ranges(multiply, fibres, x.size * (2.0 * rows + threads.STREAM_FLOPS))
     return out
@@ -194,24 +120,25 @@ def cross_scatter(x: np.ndarray, y: np.ndarray, axis: int) -> np.ndarray:
         return np.zeros((levels, levels))
     slabs, folded, after = _folding(x.shape, axis)
     length = slabs * levels * folded
-    fibres = x.size // length
-    width = _tile_width(length, fibres)
+    fibres, by_blas = x.size // length, length > _LONGEST_CACHED // 2
+    width = _tile_width(length, fibres, after, by_blas or after >= _FEWEST_FIBRES)
     left, right = _flat(x), _flat(y)
 
     def scatter(start: int, stop: int) -> np.ndarray:
-        partial = np.zeros((length, length))
-        scratch = np.empty(2 * length * width)
-        _scatter_fibres(left, right, partial, after, width, start, stop, scratch)
-        return partial
+        partial = np.zeros((length, padded(length)))
+        scratch = aligned_zeros(2 * length * width + LANES)
+        fibre_loops.scatter_fibres(
+            left, right, partial, after, width, by_blas, start, stop, scratch
+        )
+        return partial[:, :length]
 
     first, *others = threads.run_ranges(
         scatter, fibres, x.size * (2.0 * length + threads.STREAM_FLOPS)
     )
-    for partial in others:
-        first += partial
+    total = sum(others, first)
     if length == levels:
-        return first
-    return np.einsum("siusju->ij", first.reshape((slabs, levels, folded) * 2))
+        return np.ascontiguousarray(total)
+    return np.einsum("siusju->ij", total.reshape((slabs, levels, folded) * 2))
 
 
 def matmul(a: np.ndarray, b: np.ndarray) -> np.ndarray:
@@ -228,15 +155,15 @@ def matmul(a: np.ndarray, b: np.ndarray) -> np.ndarray:
 def gram(rows: np.ndarray) -> np.ndarray:
     """``rows @ rows.T``, of which only one triangle is computed."""
     size = len(rows)
-    out, starts = np.empty((size, size), rows.dtype), np.arange(0, size, _FEWEST_FIBRES)
+    out, starts = np.empty((size, size), rows.dtype), np.arange(0, size, _BLAS_FIBRES)
 
     def work(start: int, stop: int) -> None:
         for first in starts[start:stop]:
-            last = first + _FEWEST_FIBRES
+            last = first + _BLAS_FIBRES
             np.matmul(rows[first:last], rows[:last].T, out=out[first:last, :last])
             out[:first, first:last] = out[first:last, :first].T
 
     threads.run_ranges(
-        work, len(starts), 2.0 * _FEWEST_FIBRES * rows.shape[1] * (starts + _FEWEST_FIBRES)
+        work, len(starts), 2.0 * _BLAS_FIBRES * rows.shape[1] * (starts + _BLAS_FIBRES)
     )
     return out

@@ -14,7 +14,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
 LANES = 8
-_VECTOR_IR = ir.VectorType(ir.DoubleType(), LANES)
+VECTOR_IR = ir.VectorType(ir.DoubleType(), LANES)
 
 
 class _VectorType(types.Type):
@@ -28,13 +28,18 @@ _vector = _VectorType()
 @register_model(_VectorType)
 class _VectorModel(models.PrimitiveModel):
     def __init__(self, manager: Any, numba_type: Any) -> None:
-        super().__init__(manager, numba_type, _VECTOR_IR)
+        super().__init__(manager, numba_type, VECTOR_IR)
+
+
+def padded(size: int) -> int:
+    """`size` rounded up to whole vectors."""
+    return (size + LANES - 1) // LANES * LANES
 
 
 def aligned_zeros(size: int) -> np.ndarray:
     """A zeroed buffer that starts on a cache line."""
     raw = np.zeros(size + LANES)
-    skip = -raw.__array_interface__["data"][0] // 8 % LANES
+    skip = -raw.ctypes.data // 8 % LANES
     return raw[skip : skip + size]
 
 
@@ -46,7 +51,7 @@ def _pointer(context: Any, builder: Any, source_type: Any, source: Any, offset: 
 
 def _vector_pointer(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
     first = _pointer(context, builder, signature.args[0], *arguments[:2])
-    return builder.bitcast(first, _VECTOR_IR.as_pointer())
+    return builder.bitcast(first, VECTOR_IR.as_pointer())
 
 
 @intrinsic
@@ -65,7 +70,7 @@ def load(_: Any, source: Any, offset: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
         pointer = _vector_pointer(context, builder, signature, arguments)
-        return builder.load(pointer, align=8, typ=_VECTOR_IR)
+        return builder.load(pointer, align=8, typ=VECTOR_IR)
 
     return _vector(source, types.intp), generate
 
@@ -81,15 +86,20 @@ def store(_: Any, target: Any, offset: Any, value: Any) -> Any:
     return types.none(target, types.intp, _vector), generate
 
 
+def broadcast(builder: Any, number: Any) -> Any:
+    """The instructions of `splat`."""
+    empty = ir.Constant(VECTOR_IR, ir.Undefined)
+    first = builder.insert_element(empty, number, ir.IntType(32)(0))
+    zeros = ir.Constant(ir.VectorType(ir.IntType(32), LANES), None)
+    return builder.shuffle_vector(first, empty, zeros)
+
+
 @intrinsic
 def splat(_: Any, value: Any) -> Any:
     """Eight copies of a number."""
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
-        empty = ir.Constant(_VECTOR_IR, ir.Undefined)
-        first = builder.insert_element(empty, arguments[0], ir.IntType(32)(0))
-        zeros = ir.Constant(ir.VectorType(ir.IntType(32), LANES), None)
-        return builder.shuffle_vector(first, empty, zeros)
+        return broadcast(builder, arguments[0])
 
     return _vector(types.float64), generate
 
@@ -102,7 +112,7 @@ def total(_: Any, value: Any) -> Any:
         double = ir.DoubleType()
         reduce = cgutils.get_or_insert_function(
             builder.module,
-            ir.FunctionType(double, [double, _VECTOR_IR]),
+            ir.FunctionType(double, [double, VECTOR_IR]),
             f"llvm.vector.reduce.fadd.v{LANES}f64",
         )
         return builder.call(reduce, [double(-0.0), arguments[0]], fastmath=("reassoc",))

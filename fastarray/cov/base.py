@@ -207,8 +207,8 @@ class Structure(ABC):
 
 
 def floored_squares(theta: np.ndarray) -> np.ndarray:
-    """Weights from their roots, each at least `FLOOR` of the mean."""
-    return theta**2 + FLOOR * np.mean(theta**2)
+    """Weights from their roots, each at least `FLOOR` of the mean, and never all zero."""
+    return theta**2 + FLOOR * max(theta @ theta / len(theta), 1e-40)
 
 
 def floored_squares_jacobian(theta: np.ndarray) -> np.ndarray:
