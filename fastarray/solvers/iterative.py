@@ -2,12 +2,14 @@
 
 import math
 from collections.abc import Iterator
+from contextlib import suppress
 from functools import cached_property, reduce
 
 import numpy as np
 
 from fastarray import compute
 from fastarray.compute import elementwise, threads
+from fastarray.errors import NotPositiveDefinite
 from fastarray.factors import DenseFactor, Factor, Kronecker
 from fastarray.solvers.base import LARGEST_INFLATION, Cost, Inverse, PackedGradient, Solver
 from fastarray.solvers.joint_basis import JointBasis, SharedKernel
@@ -25,9 +27,22 @@ from fastarray.solvers.sides import MissingSide, quadratic_gradient
 _BATCH_CELLS = 2**21
 # The probes' error in the estimates, in standard errors; small problems get more probes.
 _PROBE_ERROR = 0.42
-_MOST_PROBES = 64
+_AMPLE_PROBES, _MOST_PROBES = 64, 256
+_AMPLE_CELLS = 1e5  # observed cells times probes
 _SPARE_FLOPS = 1e9
 _TYPICAL_PRODUCTS = 12
+_MEAN_ERROR = 1e-5  # squared, in conditional standard deviations
+
+
+def _inflation(terms: list[Kronecker]) -> float:
+    """A bound for a sum: each term alone leaves a cell some variance given all the others."""
+    total = left = 0.0
+    for term in terms:
+        variance = term.scale * math.prod(f.diagonal().mean() for f in term.factors)
+        total += variance
+        with suppress(NotPositiveDefinite):
+            left += variance / term.inflation()
+    return total / left if left > 0 else math.inf
 
 
 class IterativeSolver(Solver):
@@ -48,12 +63,17 @@ class IterativeSolver(Solver):
     ) -> None:
         self.observed, self.n_terms, self._shared, self.seed = observed, n_terms, shared, seed
         seen = np.count_nonzero(observed) / observed.size
-        self.by_missing = (n_terms == 1 or shared is not None) and 0.45 <= seen < 1
+        self.by_missing = (n_terms == 1 or shared is not None) and seen >= 0.45
+        self._is_exact = self.by_missing and seen == 1
         share = 1 - seen if self.by_missing else seen
         flops = observed.size * (product_flops + 5 * threads.STREAM_FLOPS)
         self.spare_solves = int(_SPARE_FLOPS / flops)
-        noise = min(1.0, share / seen) ** 2
-        self.n_probes = min(_MOST_PROBES, max(1, round(noise / _PROBE_ERROR**2), self.spare_solves))
+        # The mean square error of a few estimates can be well above its expectation.
+        most_parameters = n_terms * sum(m * (m + 1) / 2 for m in observed.shape[1:])
+        noise = min(1.0, share / seen) ** 2 * (1 + 2 * math.sqrt(2 / most_parameters))
+        # With few observations, even a small share of a standard error moves the imputations.
+        ample = np.clip(_AMPLE_CELLS / (seen * observed.size), _AMPLE_PROBES, _MOST_PROBES)
+        self.n_probes = max(1, round(noise / _PROBE_ERROR**2), min(self.spare_solves, int(ample)))
         self.batch = max(1, _BATCH_CELLS // observed.size)
         self._n_exact = exact_slots(observed.shape, share, flops * min(self.batch, self.n_probes))
         rows = min(self.batch, self.n_probes)
@@ -85,26 +105,32 @@ class IterativeSolver(Solver):
         size = math.ceil(count / math.ceil(count / self.batch)) if count else 1
         return (slice(start, min(start + size, count)) for start in range(0, count, size))
 
-    def invert(self, terms: list[Kronecker]) -> "IterativeInverse":
+    def invert(self, terms: list[Kronecker]) -> Inverse:
         basis = None if self._shared is None else JointBasis(terms, self._shared)
+        if self._is_exact:
+            return basis or MissingSide(terms[0], None)
+        inflation = basis.inflation if basis else _inflation(terms)
         # Where V is near singular, so is P_MM, though V_OO need not be. There is no way back,
         # since each side has its own probes' error.
-        if (
-            self.by_missing
-            and (basis.inflation if basis else terms[0].inflation()) > LARGEST_INFLATION
-        ):
+        if self.by_missing and inflation > LARGEST_INFLATION:
             self.by_missing = False
             vars(self).pop("blocks", None)
-        return (_ByMissing if self.by_missing else _ByObserved)(self, terms, basis)
+        return (_ByMissing if self.by_missing else _ByObserved)(self, terms, basis, inflation)
 
 
 class _ByMissing(IterativeInverse):
     """Solves with P_MM. The solution is what must be taken from the missing cells of x."""
 
     def __init__(
-        self, solver: IterativeSolver, terms: list[Kronecker], basis: JointBasis | None
+        self,
+        solver: IterativeSolver,
+        terms: list[Kronecker],
+        basis: JointBasis | None,
+        inflation: float,
     ) -> None:
-        super().__init__(solver, terms, basis)
+        super().__init__(solver, terms, basis, inflation)
+        # Conditional means multiply what is left of the residual by V, which magnifies it.
+        self._relative = min(self._relative, _MEAN_ERROR / inflation**3)
         split, term = solver.blocks.split, terms[0]
         if basis is None:
             self._complete: Inverse = MissingSide(term, None)
@@ -174,9 +200,13 @@ class _ByObserved(IterativeInverse):
     """Solves with V_OO. The solution is α on the observed cells."""
 
     def __init__(
-        self, solver: IterativeSolver, terms: list[Kronecker], basis: JointBasis | None
+        self,
+        solver: IterativeSolver,
+        terms: list[Kronecker],
+        basis: JointBasis | None,
+        inflation: float,
     ) -> None:
-        super().__init__(solver, terms, basis)
+        super().__init__(solver, terms, basis, inflation)
         split = solver.blocks.split
         blocks = [
             block_term(t.scale, [f.diagonal() for f in t.factors[:split]], t.factors[split:])

@@ -48,11 +48,13 @@ def conjugate_gradients(
     residual: np.ndarray,
     absolute: float,
     relative: float,
+    stiffness: float = 0.0,
 ) -> Run:
     """Improve `solution` in place, given its `residual`, which is overwritten.
 
     Stops once each row's squared error, in the matrix's own norm, is estimated to be below
-    `absolute`, or below `relative` of what it was.
+    `absolute`, or below `relative` of what it was. Error along tiny eigenvalues hardly shows in
+    the residual until the rest is gone, so it is taken to be at least `stiffness` times that.
     """
     direction, work = np.empty(residual.shape), np.empty(residual.shape)
     precondition(residual, direction)
@@ -74,8 +76,8 @@ def conjugate_gradients(
         window = min(step, max(3, step // 4))
         earlier = np.maximum(sizes[-1 - window], np.finfo(float).tiny)
         rate = np.minimum((sizes[-1] / earlier) ** (1 / window), 1 - 1 / (2 + 2 * step))
-        left = np.max(lengths[-window:], axis=0) * sizes[-1] / (1 - rate)
-        if (left <= np.maximum(absolute, relative * removed)).all():
+        left = np.maximum(np.max(lengths[-window:], axis=0) / (1 - rate), stiffness) * sizes[-1]
+        if ((left <= np.maximum(absolute, relative * removed)) | (sizes[-1] <= floor)).all():
             return Run(np.array(lengths), np.array(sizes))
         growth = np.divide(sizes[-1], sizes[-2], out=np.zeros(len(energy)), where=alive)
         compute.combine(direction, growth, work, 1.0)

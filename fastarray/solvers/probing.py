@@ -17,7 +17,7 @@ import numpy as np
 from fastarray import compute
 from fastarray.compute import elementwise
 from fastarray.factors import Kronecker
-from fastarray.solvers.base import Inverse
+from fastarray.solvers.base import LARGEST_INFLATION, Inverse
 from fastarray.solvers.joint_basis import JointBasis
 from fastarray.solvers.krylov import Run, conjugate_gradients
 from fastarray.solvers.preconditioner import BlockJacobi
@@ -26,7 +26,8 @@ if TYPE_CHECKING:
     from fastarray.solvers.iterative import IterativeSolver
 
 _TIGHT = 1e-11  # of the squared error, where no looser accuracy is asked for
-_ROUGH = 1e-4
+_MOST_STIFFNESS = 1e10
+_UNSEEN_SPREAD = 1e-6  # of a spectrum so narrow that the solves end after one step
 _MOST_LOGDET_PROBES = 256
 
 
@@ -39,18 +40,27 @@ class Trail:
 
 
 class IterativeInverse(Inverse):
-    """Solves are tight and start from zero, unless `trail` is set."""
+    """Solves are tight and start from zero, unless `trail` is set.
+
+    `inflation` is the typical ratio of a cell's variance to its variance given all the others.
+    """
 
     _precondition: BlockJacobi
 
     def __init__(
-        self, solver: "IterativeSolver", terms: list[Kronecker], basis: JointBasis | None
+        self,
+        solver: "IterativeSolver",
+        terms: list[Kronecker],
+        basis: JointBasis | None,
+        inflation: float,
     ) -> None:
         self._solver, self._terms, self._cells = solver, terms, solver.blocks.cells
         self._shape = solver.observed.shape
         self._basis = basis
         self.trail: Trail | None = None
         self._relative = _TIGHT
+        # Where V is well conditioned, the course of the residuals is a good guide by itself.
+        self._stiffness = min(inflation * min(1.0, inflation / LARGEST_INFLATION), _MOST_STIFFNESS)
 
     @abstractmethod
     def _product(self, x: np.ndarray, out: np.ndarray) -> np.ndarray:
@@ -80,7 +90,7 @@ class IterativeInverse(Inverse):
             compute.compress(self._product(work, work), self._cells, out)
 
         return conjugate_gradients(
-            multiply, self._precondition, solution, residual, absolute, relative
+            multiply, self._precondition, solution, residual, absolute, relative, self._stiffness
         )
 
     def _draws(self, noise: np.ndarray, out: np.ndarray) -> np.ndarray:
@@ -121,13 +131,13 @@ class IterativeInverse(Inverse):
             compute.expand(solutions[rows], self._cells, probes)
             yield elementwise.apply(np.multiply, probes, solver.n_probes**-0.5, out=probes)
 
-    def roughly_solve(self, x: np.ndarray) -> np.ndarray:
-        """`solve`, as accurately as a simulated variance needs."""
-        self._relative = _ROUGH
+    def roughly_solve(self, x: np.ndarray, relative: float) -> np.ndarray:
+        """`solve`, leaving this share of the squared error."""
+        tight, self._relative = self._relative, max(relative, self._relative)
         try:
             return self.solve(x)
         finally:
-            self._relative = _TIGHT
+            self._relative = tight
 
     def least_variances(self) -> np.ndarray | None:
         """Each cell's variance given all the others, if V⁻¹ is at hand."""
@@ -153,7 +163,7 @@ class IterativeInverse(Inverse):
             return math.nan, math.nan
         mean = np.average(np.log(nodes), weights=weights)
         variance = np.average((np.log(nodes) - mean) ** 2, weights=weights)
-        error = math.sqrt(2 * size * (variance + 1e-16) / count)
+        error = math.sqrt(2 * size * (variance + _UNSEEN_SPREAD**2) / count)
         return self._precondition.logdet() + size * mean, error
 
     def logdet_error(self) -> float:

@@ -16,6 +16,8 @@ from fastarray.solvers.probing import IterativeInverse
 _RELATIVE_ERROR = 0.06  # of the standard deviations, in root mean square
 _FEWEST_DRAWS, _MOST_DRAWS = 16, 256
 _BATCH_CELLS = 2**20
+_ROUGH = 1e-4  # the share of its squared error that a solve may leave
+_TRIAL_DRAWS = 6
 
 
 def _noise_terms(terms: list[Term], signal: list[Term]) -> list[Term]:
@@ -55,11 +57,13 @@ def simulate_variances(
     unknown = np.maximum(prior - known, 0.0)[wanted]
     left, predicted = np.zeros(len(unknown)), np.zeros(len(unknown))
     batch, count = min(_FEWEST_DRAWS, max(1, _BATCH_CELLS // wanted.size)), 0
+    floor, accuracy = np.broadcast_to(known, shape)[wanted], _ROUGH
     while unknown.size:
         draws = whole.sample(own, (batch, *shape), rng)
         data = draws + whole.sample(noise, draws.shape, rng) if noise else draws
-        alpha = inverse.roughly_solve(elementwise.copy(layout.pack(data)))
-        guess = whole.multiply(own, layout.unpack(alpha * observed))
+        alpha = inverse.roughly_solve(elementwise.copy(layout.pack(data)), accuracy)
+        # With the residual left in α's missing cells, V α is the solver's own completion.
+        guess = whole.multiply(own, layout.unpack(alpha))
         draws -= guess
         if least is not None:
             rest = layout.pack(draws) * ~observed
@@ -67,12 +71,18 @@ def simulate_variances(
         left += np.square(draws[:, wanted]).sum(axis=0)
         predicted += np.square(guess[:, wanted]).sum(axis=0)
         count += batch
+        if count >= _TRIAL_DRAWS:
+            # Where conditioning leaves little, the error of a rough solve would be most of it.
+            kept = (floor + left / count) / np.maximum(prior[wanted], 1e-300)
+            shrinkage = np.mean(1 / np.maximum(kept, 1e-12))
+            if (needed := 10 * _ROUGH / shrinkage**2) < accuracy / 100:
+                accuracy, count, left, predicted = needed, 0, 0 * left, 0 * predicted
+                continue
         share = left / np.maximum(left + predicted, np.finfo(float).tiny)
         trust = (1 - share) ** 2 / (share**2 + (1 - share) ** 2)
         simulated = trust * left / count + (1 - trust) * np.maximum(
             unknown - predicted / count, 0.0
         )
-        floor = np.broadcast_to(known, shape)[wanted]
         error = np.mean(trust * (simulated / np.maximum(floor + simulated, 1e-300)) ** 2) / (
             2 * count
         )
