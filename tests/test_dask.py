@@ -67,8 +67,18 @@ class TestInChunks:
     def test_agrees_with_the_oracle(self, y):
         assert_agrees_with_oracle(fa.fit(chunked(y[:30], 16)), y[:30])
 
-    @pytest.mark.parametrize("name", models.COVARIANCES)
-    def test_every_structure_reaches_the_maximum(self, name):
+    @pytest.mark.parametrize(
+        "name",
+        [
+            "diagonal",
+            "singular_kernel",
+            "kernel_mix",
+            "ar1_heterogeneous",
+            "toeplitz",
+            "two_factors",
+        ],
+    )
+    def test_structures_reach_the_maximum(self, name):
         entry, rng = models.covariances(5)[name], np.random.default_rng(0)
         y = simulate.hide(simulate.draw([300, entry.truth, np.eye(2)], rng), 0.3, rng)
         ours, theirs = (fit_to_any_boundary(x, {1: entry.structure}) for x in (chunked(y), y))

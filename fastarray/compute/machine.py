@@ -66,7 +66,7 @@ def available_memory() -> float:
         limit, usage = _words(folder / limit_file), _words(folder / usage_file)
         if limit and usage and limit[0].isdigit():
             cached = _entry(folder / "memory.stat", reclaimable) or 0
-            available = min(available, int(limit[0]) - int(usage[0]) + cached)
+            available = min(available, max(int(limit[0]) - int(usage[0]) + cached, 0))
     return available
 
 
@@ -75,11 +75,15 @@ def fits_in_memory(n_bytes: float) -> bool:
     return n_bytes <= _ALWAYS_AVAILABLE or n_bytes <= available_memory()
 
 
+def _size(n_bytes: float) -> str:
+    return f"{n_bytes / 1e9:,.1f} GB" if n_bytes >= 1e8 else f"{n_bytes / 1e6:.0f} MB"
+
+
 def memory_error(n_bytes: float, what: str, advice: str) -> InputError:
     """The refusal of work that cannot fit."""
     return InputError(
-        f"{what} needs about {n_bytes / 1e9:,.1f} GB of memory, and "
-        f"{available_memory() / 1e9:,.1f} GB is available. {advice}"
+        f"{what} needs about {_size(n_bytes)} of memory, and "
+        f"{_size(available_memory())} is available. {advice}"
     )
 
 

@@ -12,6 +12,7 @@ from fastarray.estimation.likelihood import Point, State
 from fastarray.factors import DenseFactor, DiagonalFactor
 
 _COLLAPSE_PATIENCE = 4
+_QUIET_SECONDS = 1
 
 
 def collapsing(state: State) -> list[Component]:
@@ -70,7 +71,10 @@ class Record:
             from tqdm import tqdm
 
             self._bar = tqdm(
-                desc="fastarray", unit=" steps", leave=False, delay=0 if progress else 1
+                desc="fastarray",
+                unit=" steps",
+                leave=False,
+                delay=0 if progress else _QUIET_SECONDS,
             )
 
     def visit(self, state: State) -> None:
