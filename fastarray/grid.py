@@ -18,7 +18,7 @@ def by_level(table: np.ndarray, axes: Axes) -> np.ndarray:
     others = tuple(k for k in range(table.ndim) if k not in axes)
     if table.dtype == bool and axes and min(axes):
         # NumPy is fast along leading axes only, so those go first.
-        table = table.any(axis=tuple(range(min(axes))), keepdims=True)
+        table = np.asarray(table.any(axis=tuple(range(min(axes))), keepdims=True))
     reduced = table.any(axis=others) if table.dtype == bool else table.sum(axis=others)
     return np.transpose(reduced, np.argsort(np.argsort(axes))).ravel()
 

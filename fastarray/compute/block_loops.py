@@ -16,7 +16,7 @@ import numpy as np
 from fastarray.compute.blas import times_symmetric
 from fastarray.compute.inverse import sweep
 from fastarray.compute.jit import kernel, subroutine
-from fastarray.compute.simd import LANES, at, load, splat, store, total
+from fastarray.compute.simd import LANES, as_written, at, load, splat, store, total
 
 STRIP = 128
 BATCH = 128  # right-hand sides in one BLAS call
@@ -35,6 +35,7 @@ def walk_strip(
     Building adds ``Σ_t weights[t] ⊗_k F[t, k]`` to zero. Scattering adds the derivatives of half
     the inner product with that sum to `gradients`, and that with each term to `traces`.
     """
+    as_written()
     n_axes, stride = len(sizes), (size + LANES - 1) // LANES * LANES
     width = min(STRIP, stride - first)
     rows, sums = at(scratch, 0), at(scratch, len(reach) * width)
@@ -99,6 +100,7 @@ def walk_strip(
 
 @subroutine
 def _times_vector(lower: Any, size: int, stride: int, x: Any, out: Any) -> None:
+    as_written()
     for j in range(0, stride, LANES):
         store(out, j, splat(0.0))
     for i in range(size):
@@ -120,6 +122,7 @@ def add_solutions(
     target: np.ndarray, sign: float, start: int, stop: int, scratch: np.ndarray,
 ) -> None:  # fmt: skip
     """``target[r, b, cells] += sign · matrix @ source[r, b, cells]`` for some pairs (r, b)."""
+    as_written()
     size = len(cells)
     stride = (size + LANES - 1) // LANES * LANES
     n_blocks, n_cells = source.shape[1], source.shape[2]
@@ -154,6 +157,7 @@ def solve_patterns(
     matrix: np.ndarray, scratch: np.ndarray, reach: np.ndarray, totals: np.ndarray,
 ) -> None:  # fmt: skip
     """Build, invert and use each pattern's matrix while it is in the cache, then forget it."""
+    as_written()
     for pattern in patterns:
         begin, end = cell_starts[pattern], cell_starts[pattern + 1]
         members = blocks[block_starts[pattern] : block_starts[pattern + 1]]

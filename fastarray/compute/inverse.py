@@ -17,7 +17,7 @@ from scipy.linalg import lapack
 from fastarray.compute import threads
 from fastarray.compute.jit import kernel, subroutine
 from fastarray.compute.panels import invert_root, subtract_panel, take_panel
-from fastarray.compute.simd import LANES, aligned_zeros, at, load, padded, splat, store
+from fastarray.compute.simd import LANES, aligned_zeros, as_written, at, load, padded, splat, store
 
 LARGEST_SERIAL = 512  # beyond this, a panel is work enough for several threads
 _LARGEST_NARROW = 128  # up to this, four pivots at a time are fastest
@@ -27,6 +27,7 @@ SCRATCH_ROWS = 3 * _SERIAL_WIDTH
 
 @subroutine
 def _sweep_narrow(a: Any, size: int, stride: int, panel: Any) -> float:
+    as_written()
     order = (size + 3) // 4 * 4
     for i in range(size, order):
         for j in range(stride):
@@ -94,6 +95,7 @@ def sweep(a: Any, size: int, stride: int, scratch: Any) -> float:
 
     `a` has `stride` rows, and `scratch` has room for `SCRATCH_ROWS` more.
     """
+    as_written()
     if size <= _LARGEST_NARROW:
         return _sweep_narrow(a, size, stride, scratch)
     rows, root = at(scratch, _SERIAL_WIDTH * stride), at(scratch, 2 * _SERIAL_WIDTH * stride)

@@ -8,7 +8,7 @@ from typing import Any
 
 from fastarray.compute.jit import subroutine
 from fastarray.compute.registers import ROWS, product
-from fastarray.compute.simd import LANES, at, load, splat, store
+from fastarray.compute.simd import LANES, as_written, at, load, splat, store
 
 _CACHED_CELLS = 24_576  # of the panel, which every row of the matrix meets in turn
 
@@ -52,6 +52,7 @@ def take_panel(
     start: int, stop: int,
 ) -> None:  # fmt: skip
     """Make the strips `start` to `stop` of the panel, and clear their part of the pivots."""
+    as_written()
     for corner in range(start * LANES, stop * LANES, LANES):
         raw, strip = at(rows, corner * width), at(strips, corner * width)
         if corner < first:
@@ -81,10 +82,12 @@ def subtract_panel(
     a: Any, stride: int, width: int, strips: Any, rows: Any, start: int, stop: int
 ) -> None:
     """Subtract U'U from the lower triangle of the rows `start` to `stop`."""
+    as_written()
     span = _CACHED_CELLS // width // LANES * LANES
     for left in range(0, stop, span):
         for i in range(max(start, left), stop, ROWS):
             count = min(ROWS, stop - i)
             columns = min(span, (i + count - left + LANES - 1) // LANES * LANES)
+            target = at(a, i * stride + left)
             product(count, columns, width, at(rows, i * width), width, 1, at(strips, left * width),
-                    LANES, width, at(a, i * stride + left), stride, True, ROWS * stride)  # fmt: skip
+                    LANES, width, target, stride, True, ROWS * stride)  # fmt: skip

@@ -8,7 +8,7 @@ and no value mixes with those of another fibre. Buffers have a spare vector at t
 from typing import Any
 
 from fastarray.compute.jit import subroutine
-from fastarray.compute.simd import LANES, at, load, splat, store
+from fastarray.compute.simd import LANES, as_written, at, load, splat, store
 
 
 @subroutine
@@ -17,6 +17,7 @@ def times_rows(tile: Any, count: int, length: int, columns: Any, rows: int, out:
 
     `columns` holds the matrix's columns, each padded to a vector.
     """
+    as_written()
     for first in range(0, count, 4):
         x = at(tile, first * length)
         s0 = s1 = s2 = s3 = splat(0.0)
@@ -41,6 +42,7 @@ def times_slabs(
 
     `matrix` is padded with zero rows to a multiple of four.
     """
+    as_written()
     for slab in range(count):
         source = at(tile, slab * length * after)
         for row in range(0, rows, 4):

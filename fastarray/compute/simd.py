@@ -55,6 +55,20 @@ def _vector_pointer(context: Any, builder: Any, signature: Any, arguments: Any) 
 
 
 @intrinsic
+def as_written(_: Any) -> Any:
+    """Keep LLVM from unrolling, vectorising or inlining the calling function.
+
+    Loops over whole vectors gain nothing by it, and take several times as long to compile.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+        builder.function.attributes.add("optsize")
+        builder.function.attributes.add("noinline")
+
+    return types.none(), generate
+
+
+@intrinsic
 def at(_: Any, source: Any, offset: Any) -> Any:
     """A pointer to element `offset` of a contiguous array, or past another pointer."""
 

@@ -65,6 +65,8 @@ class Structure(ABC):
     is_diagonal = False
     # Whether every entry of the matrix is a quadratic form in θ.
     is_quadratic = False
+    # The weight of `penalty`, in fibres.
+    shrinkage = 0.0
 
     levels: Levels
     # The standard deviation of each seen level at the start, which makes θ free of units.
@@ -107,9 +109,8 @@ class Structure(ABC):
         """∂ℓ/∂θ from Γ = ∂ℓ/∂Σ. Override it where forming `tangents` is slow."""
         return self.tangents(theta).reshape(len(theta), gamma.size) @ gamma.ravel()
 
-    def curvature(self, theta: np.ndarray, gamma: np.ndarray) -> np.ndarray:
+    def curvature(self, theta: np.ndarray, gamma: np.ndarray, penalty: bool = True) -> np.ndarray:
         """The Hessian by θ of ``penalty − tr(ΓΣ)`` with Γ held, by differences of gradients."""
-
         steps = np.eye(len(theta))
         if self.is_quadratic:
             rows = np.array([-self.gradient(step, gamma) for step in steps])
@@ -118,7 +119,7 @@ class Structure(ABC):
             rows = np.array(
                 [self.gradient(a, gamma) - self.gradient(b, gamma) for a, b in pairs]
             ) / (2 * _STEP)
-        if self.is_penalised:
+        if penalty and self.is_penalised:
             here = self.penalty(theta)[1]
             rows += np.array(
                 [self.penalty(theta + step)[1] - here for step in _STEP / 10 * steps]
@@ -136,7 +137,7 @@ class Structure(ABC):
     @property
     def is_penalised(self) -> bool:
         """Whether a penalty keeps the matrix away from singularity."""
-        return False
+        return self.shrinkage > 0
 
     def maximise(self, theta: np.ndarray, scatter: np.ndarray, n_fibres: float) -> np.ndarray:
         """The M-step: the θ that, at its best scale, best explains a mean scatter matrix."""

@@ -77,10 +77,6 @@ class ShrinkableStructure(Structure):
     def pull_back(self, theta: np.ndarray, gamma: np.ndarray) -> np.ndarray:
         """A gradient by θ, from one by the standardised matrix."""
 
-    @property
-    def is_penalised(self) -> bool:
-        return self.shrinkage > 0
-
     def factor(self, theta: np.ndarray) -> Factor:
         return DenseFactor(self.standardised(theta) * np.outer(self.units, self.units))
 

@@ -8,6 +8,9 @@ from fastarray.cov.model import Component, TermGradient
 from fastarray.estimation.likelihood import Likelihood, State
 from fastarray.solvers.base import Cost
 
+_LIGHT = 0.05  # of the observed fibres
+_COSTLY_LEVELS = 32
+
 
 class Derivatives:
     """Products of the derivatives of V with one packed (1, …) vector."""
@@ -68,17 +71,21 @@ def information_cost(likelihood: Likelihood) -> Cost:
     return Cost(flops, solver.solve_flops, n_bytes)
 
 
-def curvature(state: State) -> list[tuple[slice, np.ndarray]]:
+def curvature(state: State, rough: bool = False) -> list[tuple[slice, np.ndarray]]:
     """The blocks that penalties, and the bending of Σ(θ), add to the negative Hessian.
 
-    At a boundary they are all the curvature there is.
+    At a boundary they are all the curvature there is. A `rough` one leaves out the penalties
+    that are both light and costly to differentiate.
     """
     cov, theta, gammas = state.likelihood.cov, state.point.theta, state.gammas
     by_scale = -2 * np.array([g.log_scale for g in gammas]) * cov.scale_units / cov.scales(theta)
-    return [(slice(cov.n_terms), np.diag(by_scale))] + [
-        (c.part, c.structure.curvature(theta[c.part], gammas[c.term].factors[c.axes]))
-        for c in cov.varying()
-    ]
+    blocks = [(slice(cov.n_terms), np.diag(by_scale))]
+    for c in cov.varying():
+        size, gamma = len(c.structure.levels.seen), gammas[c.term].factors[c.axes]
+        light = c.structure.shrinkage < _LIGHT * state.likelihood.n_obs / size
+        penalty = not (rough and light and size > _COSTLY_LEVELS)
+        blocks.append((c.part, c.structure.curvature(theta[c.part], gamma, penalty)))
+    return blocks
 
 
 class LocalModel:

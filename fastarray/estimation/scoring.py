@@ -112,7 +112,7 @@ class _Metric:
         assert shared is not None
         stand_in = _StandIn(state, shared)
         self._hessian, self._damping = _expected_information(state, shared, stand_in), np.inf
-        for part, block in curvature(state):
+        for part, block in curvature(state, rough=True):
             self._hessian[part, part] += positive_part(block)
         self._active = likelihood.mean.active & (state.whiten is None)
         self._gram = np.zeros((0, 0))

@@ -30,6 +30,7 @@ _PROBE_ERROR = 0.42
 _AMPLE_PROBES, _MOST_PROBES = 64, 256
 _AMPLE_CELLS = 1e5  # observed cells times probes
 _SPARE_FLOPS = 1e9
+_USUAL_EVALUATIONS = 20
 _TYPICAL_PRODUCTS = 12
 _MEAN_ERROR = 1e-5  # squared, in conditional standard deviations
 
@@ -48,7 +49,8 @@ def _inflation(terms: list[Kronecker]) -> float:
 class IterativeSolver(Solver):
     """For any sum of terms. One term, or two with a `shared` kernel, may use the missing side.
 
-    `product_flops` is the cost, per cell, of multiplying by V.
+    `product_flops` is the cost, per cell, of multiplying by V. The more `evaluations` are to
+    come, the fewer probes each can spare beyond those that accuracy needs.
     """
 
     name = "iterative"
@@ -60,6 +62,7 @@ class IterativeSolver(Solver):
         shared: SharedKernel | None,
         product_flops: float,
         seed: int,
+        evaluations: float = 1.0,
     ) -> None:
         self.observed, self.n_terms, self._shared, self.seed = observed, n_terms, shared, seed
         seen = np.count_nonzero(observed) / observed.size
@@ -73,7 +76,8 @@ class IterativeSolver(Solver):
         noise = min(1.0, share / seen) ** 2 * (1 + 2 * math.sqrt(2 / most_parameters))
         # With few observations, even a small share of a standard error moves the imputations.
         ample = np.clip(_AMPLE_CELLS / (seen * observed.size), _AMPLE_PROBES, _MOST_PROBES)
-        self.n_probes = max(1, round(noise / _PROBE_ERROR**2), min(self.spare_solves, int(ample)))
+        spare = self.spare_solves * min(1.0, _USUAL_EVALUATIONS / evaluations)
+        self.n_probes = max(1, round(noise / _PROBE_ERROR**2), int(min(spare, ample)))
         self.batch = max(1, _BATCH_CELLS // observed.size)
         self._n_exact = exact_slots(observed.shape, share, flops * min(self.batch, self.n_probes))
         rows = min(self.batch, self.n_probes)

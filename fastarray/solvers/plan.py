@@ -167,12 +167,13 @@ class _Planner:
             by_observed = DirectSolver(observed, Census(observed), 2, self.product_flops(layout))
             yield self.finish(layout, observed, by_observed, shared)
 
-    def iterative_plans(self, seed: int) -> Iterator[Plan]:
+    def iterative_plans(self, seed: int, evaluations: float) -> Iterator[Plan]:
         n_terms = len(self.terms)
         for kernel, replicates, columns, lines in self.kernel_slots():
             layout, observed = self.arrange([replicates, lines, columns])
             shared = SharedKernel(kernel, line_slot=1)
-            solver = IterativeSolver(observed, 2, shared, 2 * self.product_flops(layout), seed)
+            flops = 2 * self.product_flops(layout)
+            solver = IterativeSolver(observed, 2, shared, flops, seed, evaluations)
             yield self.finish(layout, observed, solver, shared)
         for blocks, *dense in self.arrangements():
             lengths = {slot: len(self.kept(slot)) for slot in dense}
@@ -183,7 +184,7 @@ class _Planner:
             # A general sum has no good preconditioner or optimiser, so takes many more products.
             flops = self.product_flops(layout) * (1 if n_terms == 1 else 5 * n_terms)
             yield self.finish(
-                layout, observed, IterativeSolver(observed, n_terms, None, flops, seed)
+                layout, observed, IterativeSolver(observed, n_terms, None, flops, seed, evaluations)
             )
 
 
@@ -210,7 +211,7 @@ def choose_plan(
     plans = [] if solver == "iterative" else [*planner.eigenbasis_plans(), *planner.direct_plans()]
     best = _fastest(plans)
     if solver != "direct" and (best is None or evaluations * best.flops > _QUICK_FLOPS):
-        approximate = list(planner.iterative_plans(seed))
+        approximate = list(planner.iterative_plans(seed, evaluations))
         rival, plans = _fastest(approximate), plans + approximate
         if best is None or (rival is not None and _WORTH_APPROXIMATING * rival.flops < best.flops):
             best = rival
