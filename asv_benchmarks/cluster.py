@@ -1,7 +1,7 @@
 """Fit a Zarr array that outgrows two Dask workers, with and without the loss of one of them.
 
-Usage: python -m asv_benchmarks.cluster [REPLICATES]. The default writes 1 GB to a temporary
-folder, and the fit in memory that it is compared with takes some 6 GB.
+Usage: python -m asv_benchmarks.cluster [steady] [lost]. It writes 1 GB to a temporary folder,
+and the fit in memory that it is compared with takes several times that.
 """
 
 import os
@@ -17,9 +17,10 @@ from distributed import Client, LocalCluster
 
 import fastarray as fa
 
-CELLS = (8, 4)
-CHUNK = 50_000
-MISSING = 0.1
+REPLICATES = 1_000_000
+CELLS = (16, 8)
+CHUNK = 8_000
+MISSING = 0.05
 WORKER_BYTES = 500e6
 TOLERANCE = 1e-8
 # The first four passes find the start, so this one belongs to a step.
@@ -78,10 +79,10 @@ def agrees(fit: fa.Fit, expected: fa.Fit, sample: np.ndarray) -> bool:
     return fit.converged and all(gap < TOLERANCE for gap in gaps.values())
 
 
-def main(n_replicates: int = 4_000_000) -> int:
+def main(cases: list[str]) -> int:
     with tempfile.TemporaryDirectory() as name:
         folder = Path(name)
-        write(folder / "y.zarr", n_replicates)
+        write(folder / "y.zarr", REPLICATES)
         stored, source = zarr.open_array(folder / "y.zarr"), da.from_zarr(folder / "y.zarr")
         print(f"{source.nbytes / 1e6:,.0f} MB of data, {WORKER_BYTES / 1e6:.0f} MB for each worker")
         expected, sample = timed_fit("in memory", stored[:]), stored[: 2 * CHUNK]
@@ -97,7 +98,8 @@ def main(n_replicates: int = 4_000_000) -> int:
         with cluster, Client(cluster) as client:
             fragile = source.map_blocks(end_worker_once, folder / "reads", meta=np.empty((0, 0, 0)))
             passed = True
-            for title, y, n_lost in ("two workers", source, 0), ("one lost", fragile, 1):
+            for title in cases:
+                y, n_lost = {"steady": (source, 0), "lost": (fragile, 1)}[title]
                 before = set(client.nthreads())
                 passed &= agrees(timed_fit(title, y), expected, sample)
                 lost, peak = before - set(client.nthreads()), max(client.run(peak_bytes).values())
@@ -107,4 +109,4 @@ def main(n_replicates: int = 4_000_000) -> int:
 
 
 if __name__ == "__main__":
-    sys.exit(main(*map(int, sys.argv[1:])))
+    sys.exit(main(sys.argv[1:] or ["steady", "lost"]))
