@@ -214,3 +214,14 @@ def test_too_large_for_memory_is_refused_with_the_figures(monkeypatch):
         fa.fit(y, {0: cov.Kernel(kinship)}, solver="direct")
     with pytest.raises(fa.InputError, match=r"6,000 cells needs about.*factor\(\)"):
         fa.fit(simulate.replicates((2000, 3))).covariance.dense()
+
+
+def test_kinship_with_a_little_negative_variance_is_repaired_with_a_warning():
+    y, kinship = simulate.trial((40, 2), 0.1)
+    values, vectors = np.linalg.eigh(kinship)
+    values[0] = 0.0
+    repaired = vectors * values @ vectors.T
+    damaged = repaired - 0.2 * values.mean() * np.outer(vectors[:, 0], vectors[:, 0])
+    with pytest.warns(fa.DataWarning, match="negative ones are a small part"):
+        fit = fa.fit(y, {0: cov.Kernel(damaged)})
+    assert fit.loglik == pytest.approx(fa.fit(y, {0: cov.Kernel(repaired)}).loglik, abs=1e-6)

@@ -53,7 +53,8 @@ def demo(arguments: Namespace) -> bool:
     hidden = rng.random(truth.shape) < _HIDDEN_SHARE
     y = truth.where(~hidden)
     print(f"A simulated trial, with {hidden.sum()} of its {hidden.size} cells hidden.\n")
-    fitted = fa.fit(y, fa.cov.trial(kernel), seed=arguments.seed, threads=arguments.threads)
+    with collect_warnings():  # The summary has them as notes.
+        fitted = fa.fit(y, fa.cov.trial(kernel), seed=arguments.seed, threads=arguments.threads)
     # Redirected output may have an encoding without the summary's symbols.
     encoding = sys.stdout.encoding or "utf-8"
     print(fitted.summary(standard_errors=False).encode(encoding, "replace").decode(encoding))

@@ -1,5 +1,6 @@
 """Correlation that decays geometrically with distance."""
 
+import copy
 from typing import Any
 
 import numpy as np
@@ -39,7 +40,7 @@ class AR1(CorrelationStructure):
 
     def __init__(self, heterogeneous: bool = False, positions: Any = None) -> None:
         super().__init__(heterogeneous)
-        self.positions = positions
+        self.positions = copy.deepcopy(positions)
 
     def _read_positions(self) -> np.ndarray:
         levels = self.levels

@@ -19,6 +19,8 @@ from fastarray.grid import match_labels
 _ASYMMETRY = 1e-3  # of the largest entry
 _NEGATIVE_OF_LARGEST = 1e-3  # of the largest eigenvalue
 _NEGATIVE_OF_MEAN = 0.05  # of the mean eigenvalue
+# Kinships computed pair by pair, from markers with gaps, go further; they pass with a warning.
+_NEGATIVE_OF_TRACE = 0.01
 _ROUNDING = 1e-11
 
 
@@ -122,10 +124,13 @@ def semidefinite(matrix: np.ndarray, name: str) -> KnownMatrix:
             return KnownMatrix(matrix)
     values, vectors = decompose(matrix)
     if not values[0] > -min(_NEGATIVE_OF_LARGEST * values[-1], _NEGATIVE_OF_MEAN * mean):
-        raise InputError(
+        problem = (
             f"The kernel for {name} is not positive semidefinite: its eigenvalues run from "
-            f"{values[0]:.3g} to {values[-1]:.3g}. Give a covariance or similarity, not distances."
+            f"{values[0]:.3g} to {values[-1]:.3g}."
         )
+        if not -values[values < 0].sum() < _NEGATIVE_OF_TRACE * values.sum():
+            raise InputError(f"{problem} Give a covariance or similarity, not distances.")
+        warn(f"{problem} The negative ones are a small part of it, and are set to zero.")
     negative = vectors[:, values < 0] * np.sqrt(-values[values < 0])
     return KnownMatrix(matrix + negative @ negative.T, (np.maximum(values, 0.0), vectors))
 

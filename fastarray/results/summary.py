@@ -61,7 +61,9 @@ def model_lines(fit: "Fit") -> list[str]:
             key = tuple(map(grid.key, c.axes))
             entries.append(f"{key if len(key) > 1 else key[0]!r}: {c.structure!r}")
         lead = f"{'+ ':>16}" if term else f"{'Covariance:':<16}"
-        lines.append(f"{lead}{scale:.4g} · {{{', '.join(entries)}}}")
+        lead += f"{scale:.4g} · {{"
+        fits = len(lead) + len(", ".join(entries)) < _WIDTH
+        lines += (lead + (", " if fits else ",\n" + " " * len(lead)).join(entries) + "}").splitlines()
     return lines
 
 
