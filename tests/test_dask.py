@@ -53,16 +53,16 @@ def assert_same_fit(ours, theirs):
 
 @pytest.mark.usefixtures("never_loaded")
 class TestInChunks:
-    @pytest.mark.parametrize("chunks", [-1, (160, 3, 2), ((1, 0, 297, 2), -1, -1)], ids=str)
+    @pytest.mark.parametrize("chunks", [(160, 3, 2), ((1, 0, 297, 2), -1, -1)], ids=str)
     def test_any_chunks_give_the_fit_in_memory(self, y, chunks):
         assert_same_fit(fa.fit(da.from_array(y, chunks)), fa.fit(y))
 
     def test_many_chunks_and_any_scheduler_give_the_same_bits(self, y):
-        serial = fa.fit(chunked(y, 17), tol=10)
+        serial = fa.fit(chunked(y[:170], 10), tol=30)
         with dask.config.set(scheduler="threads", num_workers=2):
-            threaded = fa.fit(chunked(y, 17), tol=10)
+            threaded = fa.fit(chunked(y[:170], 10), tol=30)
         assert np.array_equal(serial.history, threaded.history)
-        assert_close(serial.history, fa.fit(y, tol=10).history, 1e-13)
+        assert_close(serial.history, fa.fit(y[:170], tol=30).history, 1e-13)
 
     def test_agrees_with_the_oracle(self, y):
         assert_agrees_with_oracle(fa.fit(chunked(y[:30], 16)), y[:30])

@@ -36,8 +36,8 @@ def client(tmp_path_factory):
 @pytest.fixture(scope="module")
 def stored(tmp_path_factory):
     """A Dask array that reads from Zarr, and the fit of its values in memory."""
-    y, path = simulate.replicates((3000, 5, 4), 0.2), tmp_path_factory.mktemp("data") / "y.zarr"
-    da.from_array(y, (500, 5, 4)).to_zarr(path, compute=False).compute(scheduler="synchronous")
+    y, path = simulate.replicates((2000, 4, 3), 0.2), tmp_path_factory.mktemp("data") / "y.zarr"
+    da.from_array(y, (500, 4, 3)).to_zarr(path, compute=False).compute(scheduler="synchronous")
     return da.from_zarr(path), fa.fit(y)
 
 

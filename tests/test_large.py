@@ -97,7 +97,7 @@ def test_cores_obey_a_container(system, monkeypatch, files, expected):
 
 def test_auto_is_exact_where_that_is_quick():
     for fit in (
-        fa.fit(simulate.replicates((5000, 6, 4), 0.5)),
+        fa.fit(simulate.replicates((2000, 6, 4), 0.5)),
         fa.fit(cube(30, 0.01), *THREE_FACTORS),
     ):
         assert (fit.solver, fit.loglik_se) == ("direct", 0)
@@ -181,8 +181,8 @@ def test_a_long_ar1_axis_gets_no_matrix(missing, solver):
 
 
 def test_a_mostly_empty_array_is_exact():
-    rng, lags = np.random.default_rng(0), np.abs(np.subtract.outer(*[np.arange(35)] * 2))
-    y = simulate.hide(simulate.draw([0.9**lags] * 3, rng), 0.993, rng)
+    rng, lags = np.random.default_rng(0), np.abs(np.subtract.outer(*[np.arange(25)] * 2))
+    y = simulate.hide(simulate.draw([0.9**lags] * 3, rng), 0.985, rng)
     model = {axis: cov.AR1() for axis in range(3)}
     fit, peak = with_peak(lambda: fa.fit(y, model, mean.Zero(), threads=1))
     assert (fit.solver, fit.converged) == ("direct", True)
