@@ -168,7 +168,7 @@ class TestInChunks:
 
     def test_results_that_need_no_data(self, y, tmp_path):
         ours, theirs = fa.fit(chunked(y)), fa.fit(y)
-        assert ours.summary(standard_errors=False) == theirs.summary(standard_errors=False)
+        assert ours.summary() == theirs.summary(standard_errors=False)
         assert_close(ours.pca(2).variances, theirs.pca(2).variances)
         assert fa.fit(chunked(y), init=ours).n_iter < ours.n_iter
         ours.save(tmp_path / "fit")

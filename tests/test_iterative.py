@@ -237,3 +237,9 @@ def test_the_seed_alone_decides_the_result(problem, missing, fewest_probes, monk
     assert np.array_equal(run(5, 1), first)
     assert_close(run(5, 3), first)
     assert np.abs(run(6, 1) - first).max() > 1e-3
+
+
+def test_barely_identified_fit_warns_of_the_probes():
+    y = simulate.replicates((12, 6, 5), 0.3)
+    with pytest.warns(fa.DataWarning, match="observed cells for 34 covariance parameters"):
+        fa.fit(y, mean=mean.Zero(), solver="iterative")

@@ -68,11 +68,14 @@ class FactorAnalytic(ShrinkableStructure):
     def tangents(self, theta: np.ndarray) -> np.ndarray:
         (loadings, roots), size = self._split(theta), len(self.units)
         each = np.arange(size)
-        half = np.zeros((len(theta), size, size))
-        half[each, each, each] = roots
-        half[size:].reshape(size, self.rank, size, size)[each, :, each] = loadings.T
-        half[:, each, each] += FLOOR / size * theta[:, None]
-        return (half + half.transpose(0, 2, 1)) * np.outer(self.units, self.units)
+        tangents = np.zeros((len(theta), size, size))
+        rows = (loadings * self.units[:, None]).T * self.units[:, None, None]
+        by_loading = tangents[size:].reshape(size, self.rank, size, size)
+        by_loading[each, :, each] = rows
+        by_loading[each, :, :, each] += rows
+        tangents[each, each, each] = 2 * roots * self.units**2
+        tangents[:, each, each] += np.outer(2 * FLOOR / size * theta, self.units**2)
+        return tangents
 
     def pull_back(self, theta: np.ndarray, gamma: np.ndarray) -> np.ndarray:
         (loadings, roots), own = self._split(theta), gamma.diagonal()

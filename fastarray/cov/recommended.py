@@ -26,18 +26,17 @@ _DECAYS, _EVIDENCE = (1.5, 0.5, 0.1), 2.0
 _MOST_LINES = 1000
 
 
-def _line_effects(values: np.ndarray, observed: np.ndarray) -> np.ndarray:
-    """(lines, k): standardised values averaged over axis 1, zero where a line has none."""
+def _components(values: np.ndarray, observed: np.ndarray) -> np.ndarray:
+    """(lines, k): principal components of the standardised columns, with zeros where missing."""
     counts = np.maximum(observed.sum(axis=0), 1)
     residuals = (values - values.sum(axis=0) / counts) * observed
     spread, size = np.sqrt(np.square(residuals).sum(axis=0) / counts), np.abs(values).max(axis=0)
     residuals = np.divide(
         residuals, spread, out=np.zeros(values.shape), where=spread > 1e-12 * size
     )
-    if values.ndim > 1:
-        residuals = residuals.sum(axis=1) / np.maximum(observed.sum(axis=1), 1)
-    effects = residuals.reshape(len(values), -1)
-    return effects[:, effects.any(axis=0)]
+    scores, strengths, _ = np.linalg.svd(residuals.reshape(len(values), -1), full_matrices=False)
+    # All the components of a wide table are a basis of the lines, whatever the data.
+    return scores[:, strengths > 1e-6 * strengths[0]][:, : max(1, len(values) // 2)]
 
 
 def _evidence(kernel: np.ndarray, effects: np.ndarray) -> float:
@@ -57,14 +56,13 @@ def _choose_decay(
     with collect_warnings():
         kernel = align(given, Levels(grid, (0,), seen)).given
     lines = seen[:: math.ceil(len(seen) / _MOST_LINES)] if seen.size else seen
-    matrix, effects = kernel.take(lines).matrix, _line_effects(values[lines], observed[lines])
+    matrix, effects = kernel.take(lines).matrix, _components(values[lines], observed[lines])
     if not effects.size:
         return _DECAYS[0]
     scores = [
         _evidence(gaussian_form(matrix, decay, np.arange(len(lines))), effects) for decay in _DECAYS
     ]
-    # The columns of one line are correlated, so their evidence is not simply added.
-    scores[0] += _EVIDENCE * math.sqrt(effects.shape[1])
+    scores[0] += _EVIDENCE
     return _DECAYS[int(np.argmax(scores))]
 
 

@@ -13,6 +13,7 @@ from fastarray.estimation.progress import Record
 from fastarray.factors import DiagonalFactor, Term
 from fastarray.grid import Grid, by_level, spread_levels
 
+_CELLS_PER_PARAMETER = 8
 _REMEDY = "cov.Unstructured(shrinkage=1), a factor model such as cov.FactorAnalytic(1)"
 
 
@@ -119,6 +120,17 @@ def boundaries(cov: CovarianceModel, theta: np.ndarray) -> list[str]:
         if c.term not in vanished and (what := c.structure.boundary(theta[c.part])):
             found.append(f"on {locate(cov, c)}, {what}")
     return found
+
+
+def warn_of_probe_error(cov: CovarianceModel, n_obs: int) -> None:
+    """Where the data barely identify the covariance, the probes' error can decide it."""
+    n_free = sum(c.structure.n_free for c in cov.varying() if not c.structure.is_penalised)
+    if n_obs < _CELLS_PER_PARAMETER * n_free:
+        warn(
+            f"There are only {n_obs:,} observed cells for {n_free:,} covariance parameters, so "
+            "the iterative solver's estimates may lie far from the exact ones. "
+            f"Use solver='direct', or {_REMEDY}."
+        )
 
 
 def warn_of_doubts(cov: CovarianceModel, record: Record) -> None:

@@ -126,6 +126,8 @@ def run_em(likelihood: Likelihood, record: Record, most_steps: float = math.inf)
 
     def attempt(point: Point) -> Step | None:
         """Accept a point that is no worse, and return the step from it."""
+        if not np.isfinite(point.vector).all():
+            return None
         try:
             state = evaluate(point)
             if state.objective < record.objective:

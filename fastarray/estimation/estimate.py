@@ -187,6 +187,8 @@ def estimate(
         identification = mean.identify(point.beta)
         n_uninformed = diagnostics.warn_of_uninformed(cov, point.theta, data)
         diagnostics.warn_of_unknown(cov, identification.undetermined())
+        if solver == "iterative" and not data.observed.all():
+            diagnostics.warn_of_probe_error(cov, int(mean.counts.sum()))
         diagnostics.warn_of_doubts(cov, record)
     outcome = Outcome(
         loglik=record.loglik,

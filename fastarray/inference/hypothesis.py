@@ -16,6 +16,7 @@ from scipy import linalg
 from fastarray.arrays import as_floats
 from fastarray.compute import threads
 from fastarray.errors import ConvergenceWarning, InputError, collect_warnings, warn
+from fastarray.estimation.data import Data
 from fastarray.estimation.diagnostics import boundaries
 from fastarray.estimation.estimate import Estimate
 from fastarray.inference.coefficients import lacks_data
@@ -141,7 +142,7 @@ def _null_statistics(
         for seed in seeds:
             noise = whole.sample(terms, (1, *data.grid.shape), np.random.default_rng(seed))[0]
             try:
-                drawn = replace(data, values=(mean + noise) * data.observed)
+                drawn = Data((mean + noise) * data.observed, data.observed, data.grid)
                 refit = estimate.refit(drawn, threads=None)
                 if refit.outcome.converged:
                     found.append(_Test(refit, hypothesis).table()[:, 1])

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from fastarray.compute import machine
+from fastarray.estimation.chunked import ChunkedData
 from fastarray.estimation.information import information_cost
 from fastarray.mean.base import LinearTerm
 
@@ -63,7 +64,9 @@ def model_lines(fit: "Fit") -> list[str]:
         lead = f"{'+ ':>16}" if term else f"{'Covariance:':<16}"
         lead += f"{scale:.4g} · {{"
         fits = len(lead) + len(", ".join(entries)) < _WIDTH
-        lines += (lead + (", " if fits else ",\n" + " " * len(lead)).join(entries) + "}").splitlines()
+        lines += (
+            lead + (", " if fits else ",\n" + " " * len(lead)).join(entries) + "}"
+        ).splitlines()
     return lines
 
 
@@ -81,7 +84,8 @@ def _table(title: str, frame: Any, method: str) -> list[str]:
 
 
 def _can_afford_errors(fit: "Fit") -> bool:
-    if fit.method == "flipflop" or not fit.converged:
+    in_chunks = isinstance(fit._estimate.data, ChunkedData)
+    if fit.method == "flipflop" or not fit.converged or in_chunks:
         return False
     cost = information_cost(fit._estimate.likelihood())
     return cost.flops < _QUICK_FLOPS and machine.fits_in_memory(cost.n_bytes)
