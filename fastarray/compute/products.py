@@ -88,6 +88,12 @@ def mode_product(
     if longer <= _LONGEST_SHORT and (rows if after == 1 else after) < LANES:
         _multiply_short(source, a, target, after)
         return out
+    if length > _LONGEST_TILED and fibres < rows:
+        # The matrix is the larger operand, so the threads share its rows and each reads it once.
+        unfolded = source.reshape(-1, length, after).transpose(1, 0, 2).reshape(length, fibres)
+        product = matmul(a, unfolded).reshape(rows, -1, after)
+        target.reshape(-1, rows, after)[...] = product.transpose(1, 0, 2)
+        return out
     gap = _gap(source, target)
     if after == 1 and rows >= LANES and longer <= _LONGEST_CACHED and fibres >= _FEWEST_FIBRES:
         transposed = aligned_zeros(length * _spaced(rows)).reshape(length, -1)
