@@ -151,3 +151,29 @@ def test_matmul_is_the_same_when_threads_share_it(rows, columns):
     a, b = rng.normal(size=(150, rows)).T, rng.normal(size=(150, columns))
     with threads.limit(3):
         assert_close(compute.matmul(a, b), a @ b, 1e-13)
+
+
+@pytest.mark.parametrize(
+    ("counts", "depth"), [([1], 1), ([3, 0, 8, 9], 5), ([48, 49, 1, 100], 70), ([200, 150], 300)]
+)
+def test_spectral_block_and_its_derivatives(counts, depth):
+    rng, groups = np.random.default_rng(0), np.repeat(np.arange(len(counts)), counts)
+    rows, size = rng.normal(size=(len(groups), depth)), len(groups)
+    block, matrix = compute.SpectralBlock(groups, rows), compute.padded_square(size)
+    weights = rng.normal(size=(len(counts), len(counts), block.depth))
+    derivatives = np.zeros(weights.shape)
+    with threads.limit(3):
+        block.build(weights, matrix)
+        block.contract(matrix, 2.0, derivatives)
+    members = [rows[groups == group] for group in range(len(counts))]
+    expected = np.block(
+        [
+            [a * weights[i, j, :depth] @ b.T for j, b in enumerate(members)]
+            for i, a in enumerate(members)
+        ]
+    )
+    assert_close(np.tril(matrix[:size, :size]), np.tril(expected), 1e-12)
+    lower = 2 * np.tril(expected, -1) + np.diag(expected.diagonal())
+    for i, j in np.ndindex(weights.shape[:2]):
+        own = members[i] * (lower[groups == i][:, groups == j] @ members[j])
+        assert_close(derivatives[i, j, :depth], own.sum(axis=0), 1e-12)

@@ -11,11 +11,13 @@ if TYPE_CHECKING:
     from fastarray.compute.inverse import independent_columns, invert, padded_square
     from fastarray.compute.products import cross_scatter, gram, matmul, mode_product
     from fastarray.compute.recurrence import recur
+    from fastarray.compute.spectral_blocks import SpectralBlock
     from fastarray.compute.spin import spin_while
     from fastarray.compute.vectors import combine, compress, expand, row_dots, split_missing
 
 _HOMES = {
     "BlockInverses": "blocks",
+    "SpectralBlock": "spectral_blocks",
     "combine": "vectors",
     "compress": "vectors",
     "expand": "vectors",
@@ -35,6 +37,7 @@ _HOMES = {
 
 __all__ = [
     "BlockInverses",
+    "SpectralBlock",
     "combine",
     "compress",
     "cross_scatter",

@@ -8,6 +8,7 @@ from fastarray.compute import fibre_loops, threads
 from fastarray.compute.simd import LANES, aligned_zeros, padded
 
 _TILE_CELLS = 2048
+_CACHED_CELLS = 2**16
 _FEWEST_FIBRES = 48  # a long axis needs this many in a tile to pay for reading its matrix
 _BLAS_FIBRES = 192
 _SHORT_TILE_CELLS = 512
@@ -39,7 +40,8 @@ def _tile_width(length: int, fibres: int, after: int, by_blas: bool) -> int:
 
 def _gap(x: np.ndarray, out: np.ndarray) -> int:
     """How far the cells to be read lie after those being written, as a hint for prefetching."""
-    return (x.ctypes.data - out.ctypes.data) // 8 if x.size == out.size else 0
+    apart = x.size == out.size > _CACHED_CELLS
+    return (x.ctypes.data - out.ctypes.data) // 8 if apart else 0
 
 
 def _folding(shape: tuple[int, ...], axis: int) -> tuple[int, int, int]:

@@ -18,24 +18,16 @@ from fastarray.solvers.base import Cost, Inverse, PackedGradient
 from fastarray.solvers.direct import Census, MissingSideSolver
 from fastarray.solvers.joint_basis import JointBasis, SharedKernel
 
-_CALL_FLOPS = 3e6  # the interpreter's time for one column of one pattern
+_CALL_FLOPS = 1e7  # the interpreter's time for one pattern
 
 
 @dataclass(frozen=True)
 class _Gaps:
-    """The missing cells that some blocks share, sorted by column."""
+    """The missing cells that some blocks share, and their part of P."""
 
     blocks: np.ndarray
     cells: np.ndarray
-    columns: np.ndarray  # those with a missing cell
-    edges: np.ndarray  # where each of them starts in `cells`, and the end
-    places: np.ndarray  # each cell's index into `columns`
-    rows: np.ndarray  # (cells, lines): each cell's row of U
-
-    def flops(self) -> np.ndarray:
-        return (
-            (2.0 * np.diff(self.edges) + threads.STREAM_FLOPS) * self.edges[1:] * len(self.rows.T)
-        )
+    precision: "compute.SpectralBlock"
 
 
 class EigenbasisSolver(MissingSideSolver):
@@ -47,7 +39,7 @@ class EigenbasisSolver(MissingSideSolver):
         _, n_columns, n_lines = observed.shape
         sizes = census.n_missing[census.n_missing > 0]
         per_pattern = sizes**2 * (sizes + 2.0 * n_lines)
-        per_pattern += n_columns * (_CALL_FLOPS + sizes * n_lines * threads.STREAM_FLOPS)
+        per_pattern += _CALL_FLOPS + n_columns * sizes * n_lines * threads.STREAM_FLOPS / 2
         pairs = float(n_columns**2 * n_lines) if sizes.size else 0.0
         products = 4.0 * observed.size * (n_columns + n_lines + 2 * threads.STREAM_FLOPS)
         self.cost = Cost(
@@ -61,10 +53,9 @@ class EigenbasisSolver(MissingSideSolver):
         patterns, gaps = Patterns.group(~self._observed, self._census.kinds), []
         for pattern in range(len(patterns.sizes)):
             cells = patterns.cells[patterns.cell_range(pattern)]
-            column_of, lines = np.divmod(cells, self._observed.shape[2])
-            columns, starts, places = np.unique(column_of, return_index=True, return_inverse=True)
-            edges, rows = np.append(starts, len(cells)), self._shared.kernel.spectrum()[1][lines]
-            gaps.append(_Gaps(patterns.members(pattern), cells, columns, edges, places, rows))
+            columns, lines = np.divmod(cells, self._observed.shape[2])
+            precision = compute.SpectralBlock(columns, self._shared.kernel.spectrum()[1][lines])
+            gaps.append(_Gaps(patterns.members(pattern), cells, precision))
         return gaps
 
     def invert(self, terms: list[Kronecker]) -> Inverse:
@@ -78,22 +69,20 @@ class _EigenbasisInverse(Inverse):
     def __init__(self, basis: JointBasis, shared: SharedKernel, gaps: list[_Gaps]) -> None:
         self._basis, self._shared, self._shape = basis, shared, basis.shape
         self._logdets = basis.logdets()
-        self._gaps = [(gap, self._invert(gap)) for gap in gaps]
+        weights = self._pair_weights(gaps[0].precision.depth) if gaps else np.empty(0)
+        self._gaps = [(gap, self._invert(gap, weights)) for gap in gaps]
 
-    def _invert(self, gap: _Gaps) -> np.ndarray:
-        """Minus the inverse of P_MM, which is built one column of the array at a time."""
+    def _pair_weights(self, depth: int) -> np.ndarray:
+        """(p, p, depth): the eigenvalues of each pair of columns' block of P."""
+        columns, values = self._basis.columns, self._basis.values
+        weights = np.zeros((len(columns), len(columns), depth))
+        elementwise.apply(np.divide, columns[:, :, None], values, out=weights[..., : len(values.T)])
+        return compute.mode_product(weights, columns, 1, weights)
+
+    def _invert(self, gap: _Gaps, weights: np.ndarray) -> np.ndarray:
+        """Minus the inverse of P_MM."""
         matrix = compute.padded_square(len(gap.cells))
-        weights, precisions = self._basis.columns[gap.columns], 1 / self._basis.values
-
-        def build(start: int, stop: int) -> None:
-            for place in range(start, stop):
-                first, last = gap.edges[place : place + 2]
-                pairs = (weights[: place + 1] * weights[place]) @ precisions
-                weighted = pairs[gap.places[:last]]
-                weighted *= gap.rows[:last]
-                np.matmul(gap.rows[first:last], weighted.T, out=matrix[first:last, :last])
-
-        threads.run_ranges(build, len(gap.columns), gap.flops())
+        gap.precision.build(weights, matrix)
         logdet = compute.invert(matrix, len(gap.cells))
         if not math.isfinite(logdet):
             raise NotPositiveDefinite
@@ -115,22 +104,10 @@ class _EigenbasisInverse(Inverse):
     def _correction(self) -> np.ndarray:
         """(2, p, p): P C P in the basis T, contracted with K and with I."""
         _, n_columns, n_lines = self._shape
-        halves = np.zeros((n_columns, n_columns, n_lines))
+        halves = np.zeros((n_columns, n_columns, self._gaps[0][0].precision.depth))
         for gap, matrix in self._gaps:
-
-            def contract(
-                start: int, stop: int, gap: _Gaps = gap, matrix: np.ndarray = matrix
-            ) -> None:
-                for place in range(start, stop):
-                    first, last = gap.edges[place : place + 2]
-                    strip = matrix[first:last, :last].copy()
-                    strip[:, first:] *= np.tri(last - first) - np.eye(last - first) / 2
-                    products = strip.T @ gap.rows[first:last]
-                    products *= gap.rows[:last]
-                    sums = np.add.reduceat(products, gap.edges[: place + 1])
-                    halves[gap.columns[place], gap.columns[: place + 1]] -= len(gap.blocks) * sums
-
-            threads.run_ranges(contract, len(gap.columns), gap.flops())
+            gap.precision.contract(matrix, -float(len(gap.blocks)), halves)
+        halves = elementwise.copy(halves[..., :n_lines])
         for axis, spread in enumerate((self._basis.values[:, None], self._basis.values)):
             compute.mode_product(halves, self._basis.columns.T, axis, halves)
             elementwise.apply(np.divide, halves, spread, out=halves)
