@@ -11,6 +11,7 @@ from fastarray.errors import InputError
 from fastarray.grid import Axes, Grid, by_level
 
 _LARGEST = 1e120
+_FIRST_BLOCKS = 64
 
 
 @dataclass(frozen=True)
@@ -23,7 +24,7 @@ class Moments:
 
     def squares(self, mean: np.ndarray) -> np.ndarray:
         """The sums of squares about another mean."""
-        return self.within + self.counts * (self.means - mean) ** 2
+        return (self.means - mean) ** 2 * self.counts + self.within
 
     def __add__(self, other: "Moments") -> "Moments":
         counts = self.counts + other.counts
@@ -96,11 +97,12 @@ class Data:
 
     def observed_together(self, blocks: Axes, axes: Axes, seen: np.ndarray) -> np.ndarray:
         """Which pairs of the `seen` levels of `axes` share some level of the axes `blocks`."""
-        if not self.observed.all():
-            present = by_level(self.observed, (*blocks, *axes)).reshape(-1, self.grid.size(axes))[
+        # One block that has every level settles it, and is usually among the first.
+        for observed in (self.observed[: _FIRST_BLOCKS if 0 in blocks else None], self.observed):
+            present = by_level(observed, (*blocks, *axes)).reshape(-1, self.grid.size(axes))[
                 :, seen
             ]
-            if not present.all(axis=1).any():
-                counts = present.astype(np.float32)
-                return counts.T @ counts > 0
-        return np.ones((1, 1), dtype=bool)
+            if present.all(axis=1).any():
+                return np.ones((1, 1), dtype=bool)
+        counts = present.astype(np.float32)
+        return counts.T @ counts > 0

@@ -9,7 +9,6 @@ from fastarray.cov.model import Component
 from fastarray.errors import NotPositiveDefinite
 from fastarray.estimation.likelihood import Likelihood, Point, State
 from fastarray.estimation.progress import Record
-from fastarray.grid import seen_levels
 
 _MEMORY = 10
 _HALVINGS = 8
@@ -65,8 +64,7 @@ def _beta_moves(state: State, n_cells: int) -> tuple[np.ndarray, np.ndarray]:
         return np.zeros(mean.size), np.zeros(mean.size)
     score, design = state.slope[cov.n_theta :], mean.jacobian(state.point.beta)
     move, diagonal = design.solve_precision(state.terms[0], cov.seen, score, mean.active)
-    n_means = math.prod(len(seen_levels(mean.counts, (k,))) for k in range(len(mean.shape)))
-    complete = np.full(mean.shape, max(mean.counts.max(), n_cells / n_means))
+    complete = np.full(mean.shape, max(mean.counts.max(), n_cells / mean.n_seen))
     seen, whole = (design.squared_lengths(counts) for counts in (mean.counts, complete))
     return move, move + np.where(mean.active & (seen > 0), (whole / seen - 1) * score / diagonal, 0)
 

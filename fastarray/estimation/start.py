@@ -43,15 +43,15 @@ def _constant_levels(
     cov: CovarianceModel, summary: Moments, squares: np.ndarray
 ) -> dict[Axes, Any]:
     """Find the levels without variation, and refuse those whose variance nothing holds up."""
-    size = _ROUNDING**2 * summary.counts * summary.means**2
-    if (squares <= size).all():
+    varies = squares > summary.means**2 * summary.counts * _ROUNDING**2
+    if not varies.any():
         raise InputError(
             "The mean fits every observed cell exactly, so nothing is left to estimate a "
             "covariance from. Axis 0 holds the replicates: add some, or use a smaller mean, "
             "such as mean.Additive or mean.Zero."
         )
     scaled = [c for c in cov.components if c.structure.has_level_variances]
-    constant = {c.axes: ~by_level(squares > size, c.axes) for c in scaled}
+    constant = {c.axes: ~by_level(varies, c.axes) for c in scaled}
     free = [c for c in scaled if not c.structure.is_penalised]
     doomed = summary.counts > 0
     for term in range(cov.n_terms):
@@ -93,29 +93,35 @@ def _fit_variances(
     scaled = [c for c in components if c.structure.has_level_variances]
     shape = components[0].structure.levels.grid.shape
     own = tuple(m if any(k in c.axes for c in scaled) else 1 for k, m in enumerate(shape))
-    counts, squares = elementwise.sum_to(own, counts), elementwise.sum_to(own, squares)
+    if own != counts.shape:
+        counts, squares = elementwise.sum_to(own, counts), elementwise.sum_to(own, squares)
     for c in scaled:
-        counts = counts * spread_levels(~constant[c.axes], c.axes, shape)
-    squares = squares * (counts > 0)
+        if constant[c.axes].any():
+            counts = counts * spread_levels(~constant[c.axes], c.axes, shape)
+    # These tables can be as large as the data, so one is divided in place.
+    standardised = elementwise.apply(np.multiply, squares, counts > 0)
     totals = [by_level(counts, c.axes) for c in scaled]
-    factors, variances = [np.ones(len(total)) for total in totals], np.ones(own)
+    factors = [np.ones(len(total)) for total in totals]
     for _ in range(200):
         change = 0.0
         for c, total, factor in zip(scaled, totals, factors, strict=True):
             ratio, known = np.ones(len(total)), total > 0
-            ratio[known] = by_level(squares / variances, c.axes)[known] / total[known]
+            ratio[known] = by_level(standardised, c.axes)[known] / total[known]
             ratio[known] /= np.exp(np.log(ratio[known]).mean())
             factor *= ratio
-            variances = variances * spread_levels(ratio, c.axes, shape)
+            divisor = spread_levels(ratio, c.axes, shape)
+            elementwise.apply(np.divide, standardised, divisor, out=standardised)
             change = max(change, np.abs(ratio - 1).max())
         if change < 1e-12:
             break
-    for c, factor in zip(scaled, factors, strict=True):
-        filled = _fill_unknown(factor, by_level(counts, c.axes) > 0, [shape[k] for k in c.axes])
-        variances = variances * spread_levels(filled / factor, c.axes, shape)
+    scale = float(standardised.sum() / counts.sum())
+    variances = standardised
+    variances[...] = scale
+    for c, total, factor in zip(scaled, totals, factors, strict=True):
+        filled = _fill_unknown(factor, total > 0, [shape[k] for k in c.axes])
+        variances *= spread_levels(filled, c.axes, shape)
         c.structure.units = np.sqrt(filled[c.structure.levels.seen])
-    scale = float((squares / variances).sum() / counts.sum())
-    return scale, scale * variances
+    return scale, variances
 
 
 def _correlation(scatter: np.ndarray) -> np.ndarray:
@@ -124,13 +130,10 @@ def _correlation(scatter: np.ndarray) -> np.ndarray:
     return scatter / np.outer(lengths, lengths)
 
 
-def start(
-    data: Data,
-    cov: CovarianceModel,
-    mean: MeanModel,
-    rng: np.random.Generator,
-) -> Point:
-    """A first point. Also sets the model's units."""
+def _fit_independent(
+    data: Data, cov: CovarianceModel, mean: MeanModel, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """The coefficients and the variances of independent cells. Also sets the model's units."""
     scaled = {k for c in cov.components if c.structure.has_level_variances for k in c.axes}
     shape = tuple(
         m if k in scaled or mean.shape[k] > 1 else 1 for k, m in enumerate(data.grid.shape)
@@ -153,10 +156,16 @@ def start(
         previous, variances = variances, np.zeros(())
         for term in range(cov.n_terms):
             scale, own = _fit_variances(cov.of_term(term), summary.counts, squares, constant)
-            cov.scale_units[term], variances = scale / cov.n_terms, variances + own / cov.n_terms
+            own /= cov.n_terms
+            cov.scale_units[term], variances = scale / cov.n_terms, variances + own if term else own
         if (weightless and mean.is_linear.all()) or np.ptp(np.log(variances / previous)) < 0.1:
             break
+    return beta, variances
 
+
+def start(data: Data, cov: CovarianceModel, mean: MeanModel, rng: np.random.Generator) -> Point:
+    """A first point. Also sets the model's units."""
+    beta, variances = _fit_independent(data, cov, mean, rng)
     scatters = cache(lambda: data.scatters(mean.value(beta), np.sqrt(variances)))
     correlation = cache(
         lambda axes: _correlation(scatters()(axes)[np.ix_(cov.seen[axes], cov.seen[axes])])

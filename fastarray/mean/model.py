@@ -1,12 +1,14 @@
 """A whole mean model, with one vector β of coefficients."""
 
+import math
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from fastarray.compute import elementwise
 from fastarray.errors import InputError
-from fastarray.grid import Grid
+from fastarray.grid import Grid, seen_levels
 from fastarray.mean.base import LinearTerm, Mean
 from fastarray.mean.cells import Cells
 from fastarray.mean.covariates import well_conditioned
@@ -67,6 +69,11 @@ class MeanModel:
         return Design(
             [own for term, part in pairs for own in term.linearise(beta[part])], self.grid
         )
+
+    @cached_property
+    def n_seen(self) -> int:
+        """The number of cells of the mean's own shape whose levels all have an observation."""
+        return math.prod(len(seen_levels(self.counts, (k,))) for k in range(len(self.shape)))
 
     def term_jacobian(self, beta: np.ndarray, index: int) -> Design:
         """The derivatives of the mean by one term's coefficients."""
