@@ -1,10 +1,11 @@
-"""Standard errors and intervals against dense computations, and the summary that shows them."""
+"""Standard errors and intervals of the covariance, against dense computations."""
 
 import numpy as np
 import oracle
 import pandas as pd
 import pytest
 import simulate
+from checks import default_design, numeric_derivatives
 from numpy.testing import assert_allclose
 from scipy import linalg, stats
 
@@ -14,22 +15,17 @@ from fastarray import cov, mean
 NUMBERS = ["std_error", "lower", "upper"]
 
 
-def derivatives(function, point, step=1e-5):
-    steps = step * np.eye(len(point))
-    return np.array([(function(point + s) - function(point - s)) / (2 * step) for s in steps])
-
-
 def dense_spread(y, x, build, point):
     """The inverse of the average information, ½ y'P V_i P V_j P y."""
     seen = ~np.isnan(y.ravel())
     inverse, x = np.linalg.inv(build(point)[np.ix_(seen, seen)]), x[seen]
     projector = inverse - inverse @ x @ np.linalg.solve(x.T @ inverse @ x, x.T @ inverse)
-    changes = derivatives(build, point)[:, seen][:, :, seen] @ projector @ y.ravel()[seen]
+    changes = numeric_derivatives(build, point)[:, seen][:, :, seen] @ projector @ y.ravel()[seen]
     return np.linalg.inv(changes @ projector @ changes.T / 2)
 
 
 def delta_errors(function, point, spread):
-    jacobian = derivatives(function, point)
+    jacobian = numeric_derivatives(function, point)
     return np.sqrt(np.sum(jacobian * (spread @ jacobian), axis=0))
 
 
@@ -46,64 +42,9 @@ def correlations_of(matrix):
     return (matrix / np.outer(deviations, deviations))[np.triu_indices(len(matrix), 1)]
 
 
-def cell_means(y):
-    return np.tile(np.eye(y[0].size), (len(y), 1))
-
-
 def free_rows(fit):
     table = fit.covariance_table()
     return table[table["note"] != "fixed by the model"]
-
-
-@pytest.mark.parametrize("method", ["ml", "reml"])
-@pytest.mark.parametrize("model", ["replicates", "kernel", "sum"])
-def test_coefficients_are_dense_gls(method, model):
-    y, kinship = simulate.trial((70, 2, 2), 0.25, rank=15)
-    x = np.random.default_rng(1).normal(size=(70, 2)) * [1, 100] + [0, 2000]
-    structure = {
-        "replicates": None,
-        "kernel": {0: cov.Kernel(kinship)},
-        "sum": [{0: cov.Fixed(kinship), 1: cov.Identity(), 2: cov.Identity()}, {}],
-    }[model]
-    fit = fa.fit(
-        y, structure, mean.Cells([1, 2]) + mean.Regression(x, [2]), method=method, tol=1e-11
-    )
-    slopes = np.einsum("nq,i,jk->nijkq", x, np.ones(2), np.eye(2)).reshape(y.size, 4)
-    beta, spread = oracle.gls(y, np.hstack([cell_means(y), slopes]), fit.covariance.dense())
-    table = fit.coef_table()
-    assert_allclose(table["std_error"], np.sqrt(spread.diagonal()), rtol=1e-7)
-    assert_allclose(table["estimate"] / table["std_error"], beta / table["std_error"], atol=1e-5)
-    pd.testing.assert_frame_equal(fit.coef_table(1), table.loc[[1]], check_index_type=False)
-
-
-def test_complete_data_give_the_t_interval():
-    y = simulate.replicates((12, 3))
-    table, expected = (
-        fa.fit(y, method="reml", tol=1e-12).coef_table(level=0.9),
-        stats.ttest_1samp(y, 0),
-    )
-    assert_allclose(table["df"], 11, rtol=1e-5)
-    assert_allclose(table["p_value"], expected.pvalue, rtol=1e-4)
-    assert_allclose(table[["lower", "upper"]].T, expected.confidence_interval(0.9), rtol=1e-5)
-
-
-def test_additive_effects_have_the_errors_of_their_constraint():
-    y = simulate.replicates((30, 3, 2), 0.2)
-    fit = fa.fit(y, mean=mean.Additive([1, 2]))
-    design = np.hstack([np.repeat(np.eye(3), 2, axis=0), np.tile([[1], [-1]], (3, 1))])
-    spread = oracle.gls(y, np.tile(design, (30, 1)), fit.covariance.dense())[1]
-    assert_allclose(
-        fit.coef_table()["std_error"], np.sqrt(spread.diagonal())[[0, 1, 2, 3, 3]], 1e-8
-    )
-
-
-def test_coefficients_without_errors_say_why():
-    y = simulate.replicates((30, 2, 2))
-    y[:, 0, 1] = np.nan
-    with pytest.warns(fa.DataWarning, match="No observation"):
-        table = fa.fit(y, mean=mean.Cells([1, 2]) + mean.Cells([])).coef_table()
-    assert list(table["note"]) == ["", "no observation", "", "", "fixed by a constraint"]
-    assert list(table["std_error"].isna()) == [False, True, False, False, True]
 
 
 @pytest.mark.parametrize("method", ["ml", "reml"])
@@ -117,7 +58,7 @@ def test_separable_parameters_and_correlations(method):
     table = free_rows(fit)
     point = table["estimate"].to_numpy()
     assert_allclose(build(point), fit.covariance.dense(), rtol=1e-9)
-    spread = dense_spread(y, cell_means(y), build, point)
+    spread = dense_spread(y, default_design(y.shape), build, point)
     assert_allclose(table["std_error"], np.sqrt(spread.diagonal()), rtol=1e-5)
 
     found, rho = fit.correlations(1, level=0.9), correlations_of(unstructured(point[1:6]))
@@ -142,8 +83,8 @@ def test_errors_approach_those_of_the_numerical_hessian():
         )
 
     table = free_rows(fit)
-    hessian = derivatives(
-        lambda p: derivatives(loglik, p, 1e-4), table["estimate"].to_numpy(), 1e-4
+    hessian = numeric_derivatives(
+        lambda p: numeric_derivatives(loglik, p, 1e-4), table["estimate"].to_numpy(), 1e-4
     )
     # The two informations differ by terms of the order of 1/√N.
     assert_allclose(table["std_error"], np.sqrt(np.linalg.inv(-hessian).diagonal()), rtol=0.03)
@@ -170,7 +111,7 @@ def test_structured_parameters(name):
     table = free_rows(fa.fit(y, {1: structure}, method="reml", tol=1e-10))
     spread = dense_spread(
         y,
-        cell_means(y),
+        default_design(y.shape),
         lambda p: p[0] * np.kron(np.eye(50), matrix(p[1:])),
         table["estimate"].to_numpy(),
     )
@@ -204,9 +145,12 @@ def test_loadings_of_two_factors_have_the_errors_of_their_rotation():
         return np.array([matrix(p)[0, 0] / p[0] - 1, standardised[:, 0] @ standardised[:, 1]])
 
     assert_allclose(constraints(point), 0, atol=1e-7)
-    free = linalg.null_space(derivatives(constraints, point).T)
+    free = linalg.null_space(numeric_derivatives(constraints, point).T)
     spread = dense_spread(
-        y, cell_means(y), lambda q: np.kron(np.eye(100), matrix(point + free @ q)), np.zeros(17)
+        y,
+        default_design(y.shape),
+        lambda q: np.kron(np.eye(100), matrix(point + free @ q)),
+        np.zeros(17),
     )
     errors = np.sqrt((free @ spread @ free.T).diagonal())
     assert_allclose(fit.covariance_table()["std_error"], errors, rtol=1e-5)
@@ -222,7 +166,9 @@ def test_weights_of_a_mix_of_kernels():
     def build(p):
         return p[0] * np.kron(p[1] * first + (1 - p[1]) * second + p[2] * np.eye(70), np.eye(3))
 
-    spread = dense_spread(y, cell_means(y), build, table["estimate"].to_numpy()[[0, 1, 3]])
+    spread = dense_spread(
+        y, default_design(y.shape), build, table["estimate"].to_numpy()[[0, 1, 3]]
+    )
     assert_allclose(table["std_error"], np.sqrt(spread.diagonal())[[0, 1, 1, 2]], rtol=1e-5)
 
 
@@ -235,7 +181,7 @@ def test_heritability_of_a_kernel():
     def build(p):
         return p[0] * np.kron(kinship + p[1] * np.eye(80), unstructured(p[2:]))
 
-    spread, table = dense_spread(y, cell_means(y), build, point), fit.heritability()
+    spread, table = dense_spread(y, default_design(y.shape), build, point), fit.heritability()
     assert_allclose(free_rows(fit)["std_error"], np.sqrt(spread.diagonal()), rtol=1e-5)
     signal = kinship.diagonal()[np.isfinite(y).any(axis=1)].mean()
     assert_allclose(table["estimate"], signal / (signal + point[1]))
@@ -258,7 +204,7 @@ def test_heritabilities_and_genetic_correlation_of_a_sum():
 
     spread = dense_spread(
         y,
-        cell_means(y),
+        default_design(y.shape),
         lambda p: np.kron(kinship, parts(p)[0]) + np.kron(np.eye(100), parts(p)[1]),
         point,
     )
@@ -279,77 +225,6 @@ def test_errors_follow_the_units():
     plain, scaled = (fa.fit(y * units, tol=1e-10) for units in (1, np.array([1e-3, 1, 1e3])))
     assert_allclose(scaled.correlations(1)[NUMBERS], plain.correlations(1)[NUMBERS], rtol=1e-5)
     assert_allclose(scaled.coef_table()["t"], plain.coef_table()["t"], rtol=1e-5)
-
-
-def without_signal(size, columns, seed=0):
-    """A kernel, and noise that has no part in its range."""
-    rng = np.random.default_rng(seed)
-    features = rng.normal(size=(size, 5))
-    features -= features.mean(axis=0)
-    noise = rng.normal(size=(size, columns))
-    return features, noise - features @ np.linalg.lstsq(features, noise)[0]
-
-
-def assert_on_boundary(rows, reason="boundary"):
-    assert len(rows) and rows[NUMBERS].isna().all(axis=None)
-    assert rows["note"].str.contains(reason).all()
-
-
-@pytest.mark.parametrize("as_sum", [False, True])
-def test_zero_heritability_has_no_error(as_sum):
-    features, y = without_signal(60, 2)
-    kinship = features @ features.T
-    with pytest.warns(fa.DataWarning, match="boundary"):
-        fit = fa.fit(y, [{0: cov.Fixed(kinship)}, {}] if as_sum else {0: cov.Kernel(kinship)})
-    assert (fit.heritability()["estimate"] < 1e-5).all()
-    assert_on_boundary(fit.heritability())
-    assert_on_boundary(fit.covariance_table().iloc[: 1 if as_sum else 2])
-    if as_sum:
-        assert_on_boundary(fit.correlations(1), "variance of its term is zero")
-    residual = fit.correlations(1, -1).iloc[0]
-    assert "held on their boundary" in residual["note"]
-    assert_allclose(residual["std_error"], fa.fit(y).correlations(1)["std_error"], rtol=1e-3)
-
-
-def test_a_genetic_correlation_of_one_has_no_error():
-    features, noise = without_signal(60, 2)
-    with pytest.warns(fa.DataWarning, match="perfectly correlated"):
-        fit = fa.fit(noise + features[:, :1] * [1, 2], [{0: cov.Fixed(features @ features.T)}, {}])
-    assert_allclose(fit.correlations(1)["estimate"], 1, atol=1e-5)
-    assert_on_boundary(fit.correlations(1))
-    assert (fit.heritability()["std_error"] > 0).all()
-    assert "held on their boundary" in fit.summary()
-
-
-@pytest.mark.parametrize("empty", [0, 1])
-def test_a_trait_without_genetic_variance(empty):
-    features, y = without_signal(60, 2)
-    y[:, 1 - empty] += features[:, 0]
-    model = [{0: cov.Fixed(features @ features.T), 1: cov.Diagonal()}, {1: cov.Diagonal()}]
-    with pytest.warns(fa.DataWarning, match="boundary"):
-        fit = fa.fit(y, model)
-    assert_on_boundary(fit.heritability().loc[[empty]])
-    assert_on_boundary(fit.covariance_table().iloc[[2]])
-    alone = fa.fit(y[:, 1 - empty], {0: cov.Kernel(features @ features.T)}).heritability()
-    assert_allclose(fit.heritability().loc[[1 - empty], NUMBERS], alone[NUMBERS], rtol=1e-2)
-
-
-def test_ratios_to_a_variance_at_zero_have_no_error():
-    features, y = without_signal(60, 3)
-    y[:, 1:] += features[:, :2]
-    with pytest.warns(fa.DataWarning, match="boundary"):
-        fit = fa.fit(y, [{0: cov.Fixed(features @ features.T)}, {1: cov.Diagonal()}])
-    assert_on_boundary(free_rows(fit).loc[0])
-    assert list(fit.correlations(1)["std_error"].isna()) == [True, True, False]
-
-
-def test_levels_never_observed_together_have_no_error():
-    y = simulate.replicates((60, 3))
-    y[:30, 0] = y[30:, 1] = np.nan
-    with pytest.warns(fa.DataWarning, match="never observed together"):
-        table = fa.fit(y).correlations(1)
-    assert list(table["note"]) == ["the data do not inform it", "", ""]
-    assert list(table["std_error"].isna()) == [True, False, False]
 
 
 def test_a_penalised_fit_has_errors():
@@ -374,46 +249,3 @@ def test_bad_requests():
     ]:
         with pytest.raises(fa.InputError, match=message):
             call()
-
-
-def test_summary_shows_the_fit_and_its_tables():
-    y = pd.DataFrame(simulate.replicates((30, 3), 0.2), columns=pd.Index(list("abc"), name="trait"))
-    fit = fa.fit(y, {"trait": cov.AR1()}, method="reml")
-    text, rho = fit.summary(), free_rows(fit).iloc[-1]
-    assert repr(text) == text
-    for part in "REML", "3 trait", "AR1()", f"{fit.loglik:.3f}", f"{fit.aic:.3f}", f"{fit.bic:.3f}":
-        assert part in text
-    for number in rho["estimate"], rho["std_error"], *fit.coef_table()["std_error"]:
-        assert f"{number:.4g}" in text
-    brief = fit.summary(standard_errors=False)
-    assert "std_error" not in brief and f"rho = {round(rho['estimate'], 4)}" in brief
-
-
-def test_summary_cuts_long_tables_and_repeats_warnings():
-    y = simulate.replicates((30, 8, 5), 0.1)
-    assert "10 more rows in coef_table()" in fa.fit(y).summary()
-    with pytest.warns(fa.ConvergenceWarning):
-        fit = fa.fit(y, max_iter=1)
-    assert "NO, after 1" in fit.summary() and "Note: The fit did not converge" in fit.summary()
-    assert "std_error" not in fit.summary()
-    with pytest.warns(fa.ConvergenceWarning, match="doubtful"):
-        fit.coef_table()
-
-
-@pytest.mark.parametrize(
-    "options",
-    [
-        {"mean": mean.Zero()},
-        {"mean": mean.Parafac(1)},
-        {"mean": mean.Parafac(1) + mean.Cells([])},
-        {"method": "flipflop"},
-        {"cov": {1: cov.Identity(), 2: cov.Identity()}},
-        {"cov": {(2, 1): cov.Unstructured()}},
-        {"cov": {1: cov.AR1(positions=[0, 1, 3])}},
-    ],
-    ids=str,
-)
-def test_summary_of_other_models(options):
-    fit = fa.fit(simulate.replicates((40, 3, 2), 0.1), **options)
-    assert f"{fit.covariance.scales[0]:.4g} · " in fit.summary()
-    assert ("std_error" in fit.summary()) == (fit.method != "flipflop")
