@@ -30,6 +30,8 @@ except ImportError as error:
 __all__ = ["ArrayImputer"]
 
 _FEW_REPLICATES = 20
+# Of two values, the mean is this many times their range away from the true one once in a hundred.
+_FAR = 30
 # Imputed values settle long before the likelihood does.
 _TOL_PER_CELL = 1e-6
 
@@ -37,6 +39,14 @@ _TOL_PER_CELL = 1e-6
 def _shrunken(n_levels: int, n_fibres: float) -> Any:
     """Shrinkage that fades once the fibres outnumber the levels."""
     return cov.Unstructured(shrinkage=0.5 + n_levels * min(1.0, n_levels / n_fibres))
+
+
+def _is_credible(centre: np.ndarray, arrays: np.ndarray) -> bool:
+    """Whether a fitted mean lies near the values of most columns, each in its own unit."""
+    low, high = np.fmin.reduce(arrays), np.fmax.reduce(arrays)
+    varying = high > low
+    far = varying & (np.abs(centre - (low + high) / 2) > _FAR * (high - low))
+    return bool(far.sum() <= 0.1 * varying.sum())
 
 
 def _candidates(observed: np.ndarray) -> Iterator[tuple[Any, Any]]:
@@ -148,7 +158,10 @@ class ArrayImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         found: list[tuple[Fit, list[Notice]]] = []
         for model in _candidates(observed) if observed.any() else []:
             with collect_warnings() as notices, suppress(InputError):
-                found.append((fit(arrays, *model, **options), notices))
+                fitted = fit(arrays, *model, **options)
+                # With one variance for all, the likelihood sees only the columns of largest unit.
+                if _is_credible(fitted.mean, arrays):
+                    found.append((fitted, notices))
         self.fit_, notices = min(found, key=lambda own: _corrected_aic(own[0]), default=(None, []))
         for notice in notices:
             if notice[1] is ConvergenceWarning:

@@ -123,6 +123,17 @@ def test_few_replicates_keep_each_column_near_its_own_level(units, n, shape):
     assert rmse(filled, truth, rows) < 1.5 * rmse(np.nanmean(rows, axis=0), truth, rows)
 
 
+@pytest.mark.parametrize("level", [0, 10])
+@pytest.mark.parametrize("units", [[1, 1e3, 1e-3], [1, 1, 1e6], [1, 1, 1e-6]], ids=str)
+def test_two_rows_do_not_share_a_mean_across_units(units, level):
+    scales = np.tile(units, 4)
+    for seed in range(8):
+        rows = level + flat_rows(2, (4, 3), seed=seed)[1]
+        filled = impute_with_any_empty_column(rows * scales, None) / scales
+        seen = np.isfinite(rows).any(axis=0)
+        assert_close(filled[:, seen].mean(axis=0), np.nanmean(rows[:, seen], axis=0))
+
+
 @pytest.mark.parametrize("shape", [None, (4, 3)])
 def test_an_empty_column_is_named_and_filled(shape):
     truth, rows = flat_rows(60, (4, 3))
