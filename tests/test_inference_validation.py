@@ -146,6 +146,15 @@ def test_doubts_of_the_folds_are_reported():
     assert result.scores.empty
 
 
+def test_levels_that_only_the_kernel_has_are_not_reported():
+    lines = LABELLED.indexes["line"]
+    kernel = pd.DataFrame(KINSHIP, lines, lines).iloc[1:, 1:]
+    with pytest.warns(fa.DataWarning) as caught:
+        fa.cross_validate(LABELLED[:-3], {"line": cov.Kernel(kernel)}, folds=2)
+    (message,) = (str(warning.message) for warning in caught)
+    assert "kept as unrelated to all others: L0" in message
+
+
 @pytest.mark.parametrize(
     ("arguments", "message"),
     [
