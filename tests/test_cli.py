@@ -254,6 +254,16 @@ def test_cv(flags, options):
     assert_array_equal(table["fold"], expected.fold.values[seen])
 
 
+@pytest.mark.parametrize("names", [["10", "3"], ["late", "early"]])
+def test_cv_writes_the_folds_of_a_file_by_their_names(names):
+    folds = pd.Series(names * 15, pd.Index(LINES, name="line"), name="fold")
+    folds.mask(folds.index == "L9", "-1" if names[0].isdigit() else "NA").to_csv("named.csv")
+    table = run(f"cv {DATA} --folds named.csv -o -").table
+    assert set(table["line"]) & {"L9", "L10"} == {"L10"}
+    plain = table[table["line"].isin(LINES)]
+    assert list(plain["fold"].astype(str)) == list(folds[plain["line"]])
+
+
 def test_aggregate_value_and_traits():
     table = read_csv("pheno.csv").rename(columns={"value": "score"})
     plots = [table.assign(score=table["score"] + shift) for shift in (-1, 1)]

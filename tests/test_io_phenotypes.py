@@ -7,7 +7,8 @@ import xarray as xr
 from numpy.testing import assert_allclose, assert_array_equal
 
 from fastarray import DataWarning, InputError
-from fastarray.io import read_covariates, read_table
+from fastarray.io import read_table
+from fastarray.io.covariates import read_covariates
 
 AXES = ["line", "env", "trait"]
 WIDE = "line,env,yield,height\na,x,1.5,80\nb,x,NA,70\na,y,2.5,\n"

@@ -7,7 +7,8 @@ import pytest
 from numpy.testing import assert_array_equal
 
 from fastarray import InputError
-from fastarray.io import read_table, write_long
+from fastarray.io import read_table
+from fastarray.io.writing import write_long
 
 FRAME = pd.DataFrame({"line": ["=A1", "-5"], "value": [0.1, np.nan], "observed": [True, False]})
 TEXT = "line,value,observed\n'=A1,0.1,true\n-5,NA,false\n"

@@ -11,7 +11,7 @@ from fastarray.cli.demo import demo as demo
 from fastarray.cli.model import FIT_OPTIONS, Job, find_axis, read_data, read_job
 from fastarray.cli.targets import check_targets
 from fastarray.errors import InputError, warn
-from fastarray.io import read_covariates
+from fastarray.io.covariates import read_covariates
 from fastarray.labels import Form
 
 _MODEL_FLAGS = ("markers", "kinship", "covariates", "cov", "mean", "model", *FIT_OPTIONS)
@@ -160,6 +160,15 @@ def _folds(arguments: Namespace, axis: str) -> Any:
     return table[named[0]] if named else table.iloc[:, 0]
 
 
+def _as_given(fold: Any, folds: Any) -> Any:
+    """Each cell's fold by its name in the file, where `cross_validate` numbers them from 0."""
+    if isinstance(folds, int):
+        return fold
+    names = folds.dropna().drop_duplicates().sort_values().convert_dtypes()
+    names = np.array([name for name in names if isinstance(name, str) or name >= 0])
+    return names[fold.to_numpy()]
+
+
 def cv(arguments: Namespace) -> bool:
     """Cross-validate."""
     _prepare(arguments)
@@ -181,7 +190,7 @@ def cv(arguments: Namespace) -> bool:
             "value": result.observed,
             "predicted": result.predicted,
             "std": result.std,
-            "fold": result.fold,
+            "fold": _as_given(result.fold, folds),
         }
         output.write_cells(arguments.output, job.y, columns, result.fold >= 0)
     scores, converged = result.scores, bool(result.converged.all())

@@ -13,6 +13,7 @@ from fastarray.api import checked_options
 from fastarray.cli.arguments import MEANS, STRUCTURES
 from fastarray.compute import threads
 from fastarray.errors import InputError, list_some, warn
+from fastarray.io.covariates import read_covariates
 from fastarray.mean.base import Mean
 
 _CORRELATIONS = {"ar1": cov.AR1, "cs": cov.CompoundSymmetry, "toeplitz": cov.Toeplitz}
@@ -194,7 +195,7 @@ def _read_design(path: str, axis: str, y: Any, encoding: str | None) -> Any:
     """Numbers as they are, and for text an indicator of each value but the first."""
     import pandas as pd
 
-    table, levels = io.read_covariates(path, axis, encoding=encoding), y.indexes[axis]
+    table, levels = read_covariates(path, axis, encoding=encoding), y.indexes[axis]
     if lacking := [label for label in levels if label not in table.index]:
         raise InputError(f"{path} has no row for {list_some(lacking)} of axis {axis!r}. Add them.")
     columns = {}

@@ -1,10 +1,8 @@
 """Tables, markers and kinship, from files and data frames."""
 
-from fastarray.io.covariates import read_covariates as read_covariates
 from fastarray.io.kinship import read_kinship
 from fastarray.io.long import from_long
 from fastarray.io.markers import genomic_kernel, read_markers
 from fastarray.io.phenotypes import read_table
-from fastarray.io.writing import write_long as write_long
 
 __all__ = ["from_long", "genomic_kernel", "read_kinship", "read_markers", "read_table"]

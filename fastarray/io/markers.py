@@ -54,7 +54,7 @@ def read_markers(path: FilePath, *, encoding: str | None = None) -> pd.DataFrame
 
     See Also
     --------
-    fastarray.io.genomic_kernel : The relationship matrix of a file too large to hold.
+    fastarray.genomic_kernel : The relationship matrix of a file too large to hold.
     """
     import pandas as pd
 
