@@ -152,10 +152,32 @@ def test_plink_phenotypes(shared_data, saved):
     assert_array_equal(array, [[np.nan], [2]])
 
 
+@pytest.mark.parametrize(
+    ("name", "family", "lines"),
+    [("y.txt", "a", ["a", "b"]), ("y.txt", "0", ["a", "b"]), ("y.phen", "7", ["11", "12"])],
+)
+def test_gcta_phenotypes_have_no_header(tmp_path, name, family, lines):
+    path, text = tmp_path / name, f"{family} {lines[0]} 1.5 NA\n{family} {lines[1]} -9 2\n"
+    path.write_text(text)
+    array = read_table(path, ["line", "trait"])
+    assert [list(index) for index in array.indexes.values()] == [lines, ["1", "2"]]
+    assert_array_equal(array, [[1.5, np.nan], [np.nan, 2]])
+    assert_array_equal(read_table(path, ["line"], "2"), [np.nan, 2])
+    path.write_text(f"{text}0 c 3 tall\n")
+    with pytest.raises(InputError, match="line 3, column '2'"):
+        read_table(path, ["line", "trait"], traits=["1", "2"])
+
+
 def test_gemma_phenotypes(shared_data):
     path = shared_data / "formats/gemma_gcta/mouse100.pheno.txt"
     with pytest.warns(DataWarning, match="no header and no ids"):
         assert_allclose(read_table(path, ["line", "trait"]), pd.read_table(path, header=None))
+
+
+def test_a_trait_number_among_the_values_does_not_make_a_header(saved):
+    with pytest.warns(DataWarning, match="no header and no ids"):
+        array = read_table(saved("0.5 0.1\n0.7 2\n0.9 0.3\n"), ["line", "trait"], traits=["2"])
+    assert_array_equal(array, [[0.1], [2], [0.3]])
 
 
 def test_covariates_are_numbers_or_text(saved):

@@ -6,7 +6,7 @@ from functools import partial
 from statistics import median_low
 
 from fastarray.errors import InputError
-from fastarray.io.cells import fold_name
+from fastarray.io.cells import fold_name, is_value
 from fastarray.io.decoding import Source
 from fastarray.io.table import Rows, Table, filled_width, open_table
 
@@ -33,6 +33,10 @@ def open_records(source: Source, wanted: list[str], sheet: str | int | None = No
     """Open a table whose header has some of the `wanted` names, or is that of a known program."""
     table = open_table(source, partial(_find_header, set(map(fold_name, wanted))), sheet)
     _refuse_split_decimals(table)
+    if _is_headless_plink(source, table, wanted):
+        table = table.without_header()
+        numbers = map(str, range(1, len(table.header) - 1))
+        table = replace(table, header=["FID", "IID", *numbers])
     names = [fold_name(name) for name in table.header]
     if _ends_with_tassel_roles(table.top[: table.start - 1]):
         return _tassel(table, [fold_name(role) for role in table.top[table.start - 2]])
@@ -61,6 +65,17 @@ def _is_breedbase(names: list[str]) -> bool:
 
 def _is_plink(names: list[str]) -> bool:
     return names[:2] == ["fid", "iid"] or names[0] == "iid"
+
+
+def _is_headless_plink(source: Source, table: Table, wanted: list[str]) -> bool:
+    """Whether the first row is already FID, IID and values, as GCTA has it."""
+    row = table.header
+    if len(row) < 3 or not all(map(is_value, row[2:])) or _is_plink(list(map(fold_name, row))):
+        return False
+    if set(map(fold_name, row[:2])) & set(map(fold_name, wanted)) or not row[0]:
+        return False
+    # Ids that are numbers look like GEMMA's traits, so only the ending can tell.
+    return ".phen" in source.file.suffixes or (row[0] in (row[1], "0") and not is_value(row[1]))
 
 
 def _tassel(table: Table, roles: list[str]) -> Records:
@@ -101,7 +116,9 @@ def _find_header(wanted: set[str], rows: Rows) -> tuple[int, float]:
             return position, 1.0
         if len(row) > 1 and (names[0] == "<trait>" or _is_breedbase(names) or _is_plink(names)):
             return position, 1.0
-        share = len(wanted.intersection(names)) / len(wanted)
+        found = wanted.intersection(names)
+        # Traits can be named by numbers, which any row of data may hold.
+        share = 0.0 if all(map(is_value, found)) else len(found) / len(wanted)
         # A title can mention the names too, but is seldom as wide as the rows below it.
         scores.append(share if not share or _fits(row, rows[position + 1 :]) else share / 4)
     if max(scores):

@@ -36,8 +36,8 @@ def read_table(
     ----------
     path : str or path-like
         A table, long or with a column for each trait, as delimited text (perhaps compressed),
-        Excel or Parquet; a TASSEL, BreedBase, PLINK or GEMMA phenotype file; or a ``.npy`` or
-        NetCDF array. The format is recognised by content.
+        Excel or Parquet; a TASSEL, BreedBase, PLINK, GCTA or GEMMA phenotype file; or a ``.npy``
+        or NetCDF array. The format is recognised by content.
     axes : sequence of str
         The columns that become the axes, in this order. Letter case and spacing need not match,
         and ``line`` and ``env`` also find those columns in TASSEL, BreedBase and PLINK files. In

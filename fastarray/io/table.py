@@ -134,7 +134,8 @@ class Table:
         for number, row in islice(self.layout.rows(), self.start, None):
             # Files joined end to end repeat their header.
             if (
-                any(self.header)
+                self.start
+                and any(self.header)
                 and row == self.top[self.start - 1]
                 and not is_value(row[-1] or "-")
             ):
