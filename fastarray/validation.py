@@ -26,8 +26,8 @@ from fastarray.labels import level_index, read_data, read_new_data
 
 _MOST_WARNINGS = 3
 _OPTIONS = ("method", "solver", "tol", "max_iter", "threads", "progress")
-# How the warning of a kernel's spare levels starts. Without a fit to predict from, it is noise.
-_SPARE_LEVELS = "The data lack "
+# How the warning starts that a kernel has levels to predict.
+SPARE_LEVELS = "The data lack "
 
 
 @dataclass(frozen=True)
@@ -141,7 +141,8 @@ def _run_fold(
             raise InputError(f"In fold {index}: {error}") from None
         values, std = impute(fitted, rest, fitted_mean(fitted), True, hidden)
     assert std is not None
-    notices = [notice for notice in notices if not notice[0].startswith(_SPARE_LEVELS)]
+    # A fold leaves no fit to predict from.
+    notices = [notice for notice in notices if not notice[0].startswith(SPARE_LEVELS)]
     return values[hidden], std[hidden], fitted.outcome.converged, notices
 
 

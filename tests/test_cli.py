@@ -181,6 +181,13 @@ def test_predict_gives_the_lines_without_data():
         assert_allclose(table[column], getattr(expected, name).values.ravel(), rtol=1e-8)
 
 
+def test_only_fit_points_to_the_predict_command():
+    assert "which the predict command gives: N1" in run(f"fit {TRIAL} -o trial.fit").err
+    for command in f"predict {TRIAL}", "predict --fit trial.fit", f"cv {TRIAL} --folds 2":
+        warned = run(command).err
+        assert "predict command" not in warned and f"all others: {NO_MARKERS}" in warned
+
+
 def test_predict_counts_a_line_with_only_missing_values_as_new():
     with open("pheno.csv", "a") as file:
         file.write("N2,@home,yield,NA\n")

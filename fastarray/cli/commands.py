@@ -1,5 +1,6 @@
 """The subcommands. Each returns whether its fits converged."""
 
+import warnings
 from argparse import Namespace
 from typing import Any
 
@@ -13,6 +14,7 @@ from fastarray.cli.targets import check_targets
 from fastarray.errors import InputError, warn
 from fastarray.io.covariates import read_covariates
 from fastarray.labels import Form
+from fastarray.validation import SPARE_LEVELS
 
 _MODEL_FLAGS = ("markers", "kinship", "covariates", "cov", "mean", "model", *FIT_OPTIONS)
 _DATA_FLAGS = ("axes", "traits", "aggregate", "sheet")
@@ -124,7 +126,9 @@ def _known_levels(fitted: fa.Fit) -> dict[int, list[Any]]:
 def predict(arguments: Namespace) -> bool:
     """Write the levels without data, or all."""
     _prepare(arguments)
-    fitted = _fit_for_prediction(arguments)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", SPARE_LEVELS, fa.DataWarning)
+        fitted = _fit_for_prediction(arguments)
     levels, observed = _known_levels(fitted), fitted._estimate.data.observed
     widths = [(0, len(levels.get(k, range(m))) - m) for k, m in enumerate(observed.shape)]
     observed = np.pad(observed, widths)
