@@ -1,7 +1,7 @@
 """Array algebra: mode products, and the ways to flatten an array."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Sequence, Sized
 from typing import Any
 
 import numpy as np
@@ -86,6 +86,8 @@ def tucker_product(x: ArrayLike, matrices: Sequence[ArrayLike | None]) -> np.nda
         Its ``ravel()`` is ``(A_1 ⊗ … ⊗ A_d) x.ravel()``.
     """
     result = given = as_floats(x, "x")
+    if not isinstance(matrices, Sized):
+        raise InputError("matrices must be a list, with a matrix or None for each axis.")
     if len(matrices) != given.ndim:
         raise InputError(
             f"x has {given.ndim} axes, but there are {len(matrices)} matrices. "
@@ -135,6 +137,8 @@ def fold(matrix: ArrayLike, axis: int, shape: Sequence[int]) -> np.ndarray:
     -------
     ndarray of that shape
     """
+    if np.ndim(shape) != 1:
+        raise InputError(f"shape must have a length for each axis, not be {shape!r}.")
     matrix, others = np.asarray(matrix), list(shape)
     axis = Grid.plain(tuple(shape)).axis(axis)
     expected = (others.pop(axis), math.prod(others))

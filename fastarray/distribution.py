@@ -67,6 +67,8 @@ class ArrayNormal:
     """
 
     def __init__(self, mean: ArrayLike, covariances: Sequence[ArrayLike]) -> None:
+        if not np.iterable(covariances) or getattr(covariances, "ndim", None) == 2:
+            raise InputError("covariances must be a list with a matrix for each axis, as in [S].")
         self.covariances = tuple(_covariance(c, axis) for axis, c in enumerate(covariances))
         self.shape = tuple(map(len, self.covariances))
         values = as_floats(mean, "mean").copy()
@@ -149,7 +151,12 @@ class ArrayNormal:
                 f"size must be a whole number or several, none negative, not {size!r}."
             )
         legacy = isinstance(random_state, np.random.RandomState)
-        rng = random_state if legacy else np.random.default_rng(random_state)
+        try:
+            rng = random_state if legacy else np.random.default_rng(random_state)
+        except (TypeError, ValueError):
+            raise InputError(
+                f"random_state must be a seed of at least 0 or a generator, not {random_state!r}."
+            ) from None
         count = math.prod(batch.tolist())
         with threads.limit():
             draws = whole.sample(self._terms(1), (count, 1, *self.shape), rng)

@@ -1,5 +1,6 @@
 """From the caller's arrays, frames and labels to positions, and back."""
 
+import os
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -148,6 +149,8 @@ def read_array(y: Any) -> tuple[np.ndarray, Grid, Form]:
     """The values (NaN where missing, perhaps not a copy), the grid and the form of any input."""
     if hasattr(y, "iloc"):
         return _read_frame(y)
+    if isinstance(y, str | os.PathLike):
+        raise InputError("y must be an array, not a path. Read the file with fastarray.read_table.")
     if hasattr(y, "data_vars"):
         raise InputError("y is a Dataset. Pick one variable, or stack them with y.to_dataarray().")
     if hasattr(y, "dims") and hasattr(y, "coords"):

@@ -190,3 +190,10 @@ def test_unfold_lists_fibres_with_the_earliest_axis_fastest(shape, axis, layout)
 def test_bad_arguments_are_named(call, message):
     with pytest.raises(fa.InputError, match=message):
         call(np.ones((2, 3)))
+
+
+def test_arguments_that_are_no_lists():
+    with pytest.raises(fa.InputError, match="matrices must be a list"):
+        fa.tucker_product(np.eye(2), None)
+    with pytest.raises(fa.InputError, match="a length for each axis"):
+        fa.fold(np.eye(2), 0, 4)

@@ -153,3 +153,15 @@ def test_bad_parameters_are_named(mean, covariances, message):
 def test_bad_arguments_are_named(method, argument, message):
     with pytest.raises(fa.InputError, match=message):
         getattr(fa.ArrayNormal(0, [np.eye(2)]), method)(argument)
+
+
+@pytest.mark.parametrize("covariances", [1.0, np.eye(2)], ids=["number", "matrix"])
+def test_covariances_come_in_a_list(covariances):
+    with pytest.raises(fa.InputError, match="must be a list"):
+        fa.ArrayNormal(0.0, covariances)
+
+
+@pytest.mark.parametrize("seed", ["a", -1, 0.5])
+def test_a_bad_seed_is_named(seed):
+    with pytest.raises(fa.InputError, match="random_state must be"):
+        fa.ArrayNormal(0.0, [np.eye(2)]).rvs(random_state=seed)

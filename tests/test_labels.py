@@ -220,3 +220,10 @@ def test_unusable_frames_say_what_to_do(array, frame):
     ]:
         with pytest.raises(fa.InputError, match=message):
             fa.fit(bad)
+
+
+def test_a_path_or_a_frame_without_axes_gets_advice():
+    with pytest.raises(fa.InputError, match="read_table"):
+        fa.fit("pheno.csv")
+    with pytest.raises(fa.InputError, match="at least one column"):
+        fa.from_long(pd.DataFrame({"line": ["a"], "value": [1.0]}), None)

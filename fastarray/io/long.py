@@ -84,7 +84,7 @@ def from_long(
 
 def check_arguments(axes: Sequence[str], value: str, aggregate: str | None) -> list[str]:
     """Check what the readers of long tables share, and return the axes as a list."""
-    axes = [axes] if isinstance(axes, str) else list(axes)
+    axes = [axes] if isinstance(axes, str) else list(axes) if np.iterable(axes) else []
     if not axes:
         raise InputError("Name at least one column as an axis.")
     if len({*axes, value}) <= len(axes):
