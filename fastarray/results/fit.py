@@ -30,7 +30,9 @@ from fastarray.results.summary import summarise
 
 
 class Fit:
-    """A fitted array normal model. It comes from `fastarray.fit`.
+    """A fitted array normal model. It comes from `fastarray.fit` or `fastarray.load`.
+
+    The constructor is private.
 
     Attributes
     ----------
