@@ -26,6 +26,8 @@ from fastarray.labels import level_index, read_data, read_new_data
 
 _MOST_WARNINGS = 3
 _OPTIONS = ("method", "solver", "tol", "max_iter", "threads", "progress")
+# How the warning starts that a kernel has levels to predict.
+SPARE_LEVELS = "The data lack "
 
 
 @dataclass(frozen=True)
@@ -139,6 +141,8 @@ def _run_fold(
             raise InputError(f"In fold {index}: {error}") from None
         values, std = impute(fitted, rest, fitted_mean(fitted), True, hidden)
     assert std is not None
+    # A fold leaves no fit to predict from.
+    notices = [notice for notice in notices if not notice[0].startswith(SPARE_LEVELS)]
     return values[hidden], std[hidden], fitted.outcome.converged, notices
 
 

@@ -181,6 +181,13 @@ def test_predict_gives_the_lines_without_data():
         assert_allclose(table[column], getattr(expected, name).values.ravel(), rtol=1e-8)
 
 
+def test_only_fit_points_to_the_predict_command():
+    assert "which the predict command gives: N1" in run(f"fit {TRIAL} -o trial.fit").err
+    for command in f"predict {TRIAL}", "predict --fit trial.fit", f"cv {TRIAL} --folds 2":
+        warned = run(command).err
+        assert "predict command" not in warned and f"all others: {NO_MARKERS}" in warned
+
+
 def test_predict_counts_a_line_with_only_missing_values_as_new():
     with open("pheno.csv", "a") as file:
         file.write("N2,@home,yield,NA\n")
@@ -252,6 +259,16 @@ def test_cv(flags, options):
     assert list(table) == [*AXES, "value", "predicted", "std", "fold"]
     assert_allclose(table["predicted"], expected.predicted.values[seen], rtol=1e-8)
     assert_array_equal(table["fold"], expected.fold.values[seen])
+
+
+@pytest.mark.parametrize("names", [["10", "3"], ["late", "early"]])
+def test_cv_writes_the_folds_of_a_file_by_their_names(names):
+    folds = pd.Series(names * 15, pd.Index(LINES, name="line"), name="fold")
+    folds.mask(folds.index == "L9", "-1" if names[0].isdigit() else "NA").to_csv("named.csv")
+    table = run(f"cv {DATA} --folds named.csv -o -").table
+    assert set(table["line"]) & {"L9", "L10"} == {"L10"}
+    plain = table[table["line"].isin(LINES)]
+    assert list(plain["fold"].astype(str)) == list(folds[plain["line"]])
 
 
 def test_aggregate_value_and_traits():

@@ -1,5 +1,6 @@
 """The subcommands. Each returns whether its fits converged."""
 
+import warnings
 from argparse import Namespace
 from typing import Any
 
@@ -11,8 +12,9 @@ from fastarray.cli.demo import demo as demo
 from fastarray.cli.model import FIT_OPTIONS, Job, find_axis, read_data, read_job
 from fastarray.cli.targets import check_targets
 from fastarray.errors import InputError, warn
-from fastarray.io import read_covariates
+from fastarray.io.covariates import read_covariates
 from fastarray.labels import Form
+from fastarray.validation import SPARE_LEVELS
 
 _MODEL_FLAGS = ("markers", "kinship", "covariates", "cov", "mean", "model", *FIT_OPTIONS)
 _DATA_FLAGS = ("axes", "traits", "aggregate", "sheet")
@@ -124,7 +126,9 @@ def _known_levels(fitted: fa.Fit) -> dict[int, list[Any]]:
 def predict(arguments: Namespace) -> bool:
     """Write the levels without data, or all."""
     _prepare(arguments)
-    fitted = _fit_for_prediction(arguments)
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", SPARE_LEVELS, fa.DataWarning)
+        fitted = _fit_for_prediction(arguments)
     levels, observed = _known_levels(fitted), fitted._estimate.data.observed
     widths = [(0, len(levels.get(k, range(m))) - m) for k, m in enumerate(observed.shape)]
     observed = np.pad(observed, widths)
@@ -160,6 +164,15 @@ def _folds(arguments: Namespace, axis: str) -> Any:
     return table[named[0]] if named else table.iloc[:, 0]
 
 
+def _as_given(fold: Any, folds: Any) -> Any:
+    """Each cell's fold by its name in the file, where `cross_validate` numbers them from 0."""
+    if isinstance(folds, int):
+        return fold
+    names = folds.dropna().drop_duplicates().sort_values().convert_dtypes()
+    names = np.array([name for name in names if isinstance(name, str) or name >= 0])
+    return names[fold.to_numpy()]
+
+
 def cv(arguments: Namespace) -> bool:
     """Cross-validate."""
     _prepare(arguments)
@@ -181,7 +194,7 @@ def cv(arguments: Namespace) -> bool:
             "value": result.observed,
             "predicted": result.predicted,
             "std": result.std,
-            "fold": result.fold,
+            "fold": _as_given(result.fold, folds),
         }
         output.write_cells(arguments.output, job.y, columns, result.fold >= 0)
     scores, converged = result.scores, bool(result.converged.all())
