@@ -1,5 +1,7 @@
 """`cov.trial`: the models that its rule chooses, and what a breeder may expect of them."""
 
+import re
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -78,7 +80,7 @@ def test_the_fit_converges_and_is_exact(tier):
 
 def test_summary_shows_the_terms_that_the_rule_chose(tier):
     _, _, fit, by_hand = tier
-    lines = fit.summary(standard_errors=False).splitlines()
+    lines = re.sub(r",\n +", ", ", fit.summary(standard_errors=False)).splitlines()
     assert [line.partition(" · ")[2] for line in lines if " · {" in line] == [*map(repr, by_hand)]
 
 

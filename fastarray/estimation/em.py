@@ -64,8 +64,9 @@ def _beta_moves(state: State, n_cells: int) -> tuple[np.ndarray, np.ndarray]:
         return np.zeros(mean.size), np.zeros(mean.size)
     score, design = state.slope[cov.n_theta :], mean.jacobian(state.point.beta)
     move, diagonal = design.solve_precision(state.terms[0], cov.seen, score, mean.active)
-    complete = np.full(mean.shape, max(mean.counts.max(), n_cells / mean.n_seen))
-    seen, whole = (design.squared_lengths(counts) for counts in (mean.counts, complete))
+    if diagonal is None:
+        return move, move * n_cells / state.likelihood.n_obs
+    seen, whole = design.squared_lengths(mean.counts), max(mean.counts.max(), n_cells / mean.n_seen)
     return move, move + np.where(mean.active & (seen > 0), (whole / seen - 1) * score / diagonal, 0)
 
 
@@ -86,8 +87,9 @@ def em_step(state: State) -> Step:
     beta_move, beta_stride = _beta_moves(state, n_cells)
     theta_stride = _theta_stride(state, theta - point.theta, state.likelihood.n_obs / n_cells)
     target = Point(theta, point.beta + beta_move)
-    gain = abs(state.slope @ (target.vector - point.vector)) + state.mean_gain
-    return Step(target, state.slope, gain, np.append(theta_stride, beta_stride))
+    stride = np.append(theta_stride, beta_stride)
+    gain = max(abs(state.slope @ move) for move in (target.vector - point.vector, stride))
+    return Step(target, state.slope, gain + state.mean_gain, stride)
 
 
 class Anderson:

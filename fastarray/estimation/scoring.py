@@ -88,8 +88,9 @@ def _expected_information(state: State, shared: SharedKernel, stand_in: _StandIn
     cov, layout, theta = state.likelihood.cov, state.likelihood.layout, state.point.theta
     small = np.array([term.factors[shared.column_slot].dense() for term in state.packed])
     weights = np.array([shared.weights(term) for term in state.packed])
-    # Single precision is plenty for a first guess at the Hessian, and twice as fast.
-    features = np.empty((cov.n_theta, stand_in.size), dtype=np.float32)
+    # Single precision is twice as fast, and its rounding is lost in the probes' error.
+    kind = np.float64 if state.likelihood.path is None else np.float32
+    features = np.empty((cov.n_theta, stand_in.size), dtype=kind)
     stand_in.features(small, weights, features[: cov.n_terms])
     features[: cov.n_terms] = cov.log_scale_jacobian(theta) @ features[: cov.n_terms]
     for c in cov.varying():

@@ -82,14 +82,14 @@ class Design:
 
     def solve_precision(
         self, covariance: Term, seen: dict[Axes, np.ndarray], right: np.ndarray, active: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """``(X'PX)⁻¹ right``, and the diagonal of X'PX."""
+    ) -> tuple[np.ndarray, np.ndarray | None]:
+        """``(X'PX)⁻¹ right``; for plain cell means, also the diagonal of X'PX."""
         free = set(self.terms[0].axes)
         if self.is_cell_means and all(free >= set(g) or free.isdisjoint(g) for g in seen):
             return self._solve_cell_means(covariance, seen, right)
         solution, gram = np.zeros(self.size), self.precision_gram(covariance, seen)
         solution[active] = solve_normal(gram[np.ix_(active, active)], right[active], 1e-12)
-        return solution, gram.diagonal()
+        return solution, None
 
     def _solve_cell_means(
         self, covariance: Term, seen: dict[Axes, np.ndarray], right: np.ndarray

@@ -30,7 +30,7 @@ _PROBE_ERROR = 0.42
 _AMPLE_PROBES, _MOST_PROBES = 64, 256
 _AMPLE_CELLS = 1e5  # observed cells times probes
 _SPARE_FLOPS = 1e9
-_USUAL_EVALUATIONS = 20
+_USUAL_EVALUATIONS = 25
 _TYPICAL_PRODUCTS = 12
 _MEAN_ERROR = 1e-5  # squared, in conditional standard deviations
 
