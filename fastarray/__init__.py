@@ -6,7 +6,7 @@ from fastarray.api import fit
 from fastarray.comparison import compare
 from fastarray.distribution import ArrayNormal
 from fastarray.errors import ConvergenceWarning, DataWarning, InputError
-from fastarray.io import from_long, genomic_kernel, read_kinship, read_markers, read_table
+from fastarray.io import from_long, read_genomic_kernel, read_kinship, read_markers, read_table
 from fastarray.io.saved import load
 from fastarray.results import Fit
 from fastarray.validation import cross_validate
@@ -25,12 +25,12 @@ __all__ = [
     "fit",
     "fold",
     "from_long",
-    "genomic_kernel",
     "kernels",
     "load",
     "mean",
     "mode_product",
     "plot",
+    "read_genomic_kernel",
     "read_kinship",
     "read_markers",
     "read_table",

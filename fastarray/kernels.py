@@ -122,7 +122,7 @@ def genomic(markers: Any) -> Any:
         Once, if constant markers were dropped or missing calls filled with the marker's mean.
     """
     if isinstance(markers, str | os.PathLike):
-        raise InputError("markers must be an array. For a file, use fastarray.genomic_kernel.")
+        raise InputError("markers must be an array. For a file, use fastarray.read_genomic_kernel.")
     features = _as_features(markers, "markers", allow_missing=True)
     n_lines, n_markers = features.values.shape
     names = range(n_markers) if features.columns is None else features.columns.tolist()

@@ -39,7 +39,7 @@ def files(tmp_path, monkeypatch):
 
 def trial_fit(model=cov.trial):
     return fa.fit(
-        fa.read_table("pheno.csv", AXES), model(fa.genomic_kernel("markers.csv")), threads=1
+        fa.read_table("pheno.csv", AXES), model(fa.read_genomic_kernel("markers.csv")), threads=1
     )
 
 
@@ -250,7 +250,7 @@ def test_a_fit_saved_from_python(container):
     ],
 )
 def test_cv(flags, options):
-    y, kernel = fa.read_table("pheno.csv", AXES), fa.genomic_kernel("markers.csv")
+    y, kernel = fa.read_table("pheno.csv", AXES), fa.read_genomic_kernel("markers.csv")
     expected = fa.cross_validate(y, cov.trial(kernel), threads=1, **options)
     report, seen = run(f"cv {TRIAL} {flags} -o cv.csv --json").json, y.notnull().values
     assert report["correlation"] == pytest.approx(expected.scores["correlation"].mean())

@@ -11,7 +11,7 @@ from numpy.testing import assert_array_equal
 
 from fastarray import DataWarning, InputError, kernels
 from fastarray.errors import collect_warnings
-from fastarray.io import genomic_kernel, read_markers
+from fastarray.io import read_genomic_kernel, read_markers
 
 VCF = "##fileformat=VCFv4.2\n#CHROM POS ID REF ALT QUAL FILTER INFO FORMAT a b c\n"
 SITE = "1 5 . A C,G . . . "
@@ -152,7 +152,9 @@ def test_the_kernel_of_a_file_is_that_of_its_table(formats, name, monkeypatch):
     monkeypatch.setattr(kernels, "_CHUNK_CALLS", 7 * len(expected))
     monkeypatch.setattr("fastarray.io.markers._BYTES_IN_MEMORY", 1000)
     with collect_warnings() as found_warnings:
-        pd.testing.assert_frame_equal(genomic_kernel(formats / name), expected, atol=1e-12, rtol=0)
+        pd.testing.assert_frame_equal(
+            read_genomic_kernel(formats / name), expected, atol=1e-12, rtol=0
+        )
     assert found_warnings == expected_warnings
 
 
@@ -163,7 +165,7 @@ def test_the_kernel_does_not_hold_the_markers(tmp_path, monkeypatch):
     monkeypatch.setattr(kernels, "_CHUNK_CALLS", 20_000)
     tracemalloc.start()
     try:
-        genomic_kernel(tmp_path / "x.bed")
+        read_genomic_kernel(tmp_path / "x.bed")
         assert tracemalloc.get_traced_memory()[1] < calls.nbytes / 4
     finally:
         tracemalloc.stop()

@@ -120,7 +120,7 @@ def test_bad_features_are_refused(kernel, x, message):
         (kernels.gaussian, ([1], 0), "bandwidth"),
         (kernels.genomic, ([[0, 2], [-9, 1]],), "-9 in row 1, column 0"),
         (kernels.genomic, ([[0, 2], [-1, 1]],), "from -1 to 2"),
-        (kernels.genomic, ("markers.csv",), "genomic_kernel"),
+        (kernels.genomic, ("markers.csv",), "read_genomic_kernel"),
         (kernels.genomic, ([[0, 2], [0, 2]],), "No marker varies"),
     ],
 )

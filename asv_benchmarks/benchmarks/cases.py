@@ -140,7 +140,7 @@ def read_trial(name):
         warnings.simplefilter("ignore", fa.DataWarning)
         markers = folder / "markers.csv.gz"
         kernel = (
-            fa.genomic_kernel(markers)
+            fa.read_genomic_kernel(markers)
             if markers.exists()
             else fa.read_kinship(folder / "kinship.csv.gz")
         )

@@ -69,7 +69,9 @@ def read_data(arguments: Namespace) -> Any:
 def _read_kernels(arguments: Namespace, y: Any) -> dict[str, list[Any]]:
     kernels: dict[str, list[Any]] = {}
     for axis, path in _files(arguments.markers, list(y.dims), "--markers"):
-        kernels.setdefault(axis, []).append(io.genomic_kernel(path, encoding=arguments.encoding))
+        kernels.setdefault(axis, []).append(
+            io.read_genomic_kernel(path, encoding=arguments.encoding)
+        )
     for axis, path in _files(arguments.kinship, list(y.dims), "--kinship"):
         kernel = io.read_kinship(path, labels=y.indexes[axis], encoding=arguments.encoding)
         kernels.setdefault(axis, []).append(kernel)

@@ -54,7 +54,7 @@ def read_markers(path: FilePath, *, encoding: str | None = None) -> pd.DataFrame
 
     See Also
     --------
-    fastarray.genomic_kernel : The relationship matrix of a file too large to hold.
+    fastarray.read_genomic_kernel : The relationship matrix of a file too large to hold.
     """
     import pandas as pd
 
@@ -64,7 +64,7 @@ def read_markers(path: FilePath, *, encoding: str | None = None) -> pd.DataFrame
     return pd.DataFrame(np.hstack(calls), index=lines, columns=columns, copy=False)
 
 
-def genomic_kernel(path: FilePath, *, encoding: str | None = None) -> pd.DataFrame:
+def read_genomic_kernel(path: FilePath, *, encoding: str | None = None) -> pd.DataFrame:
     """Compute ``kernels.genomic(read_markers(path))`` without holding all the markers.
 
     Parameters
