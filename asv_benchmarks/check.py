@@ -15,7 +15,7 @@ KINDS = ("time_", "timeraw_", "peakmem_", "track_")
 def suites():
     for found in pkgutil.iter_modules(benchmarks.__path__):
         module = importlib.import_module(f"{benchmarks.__name__}.{found.name}")
-        for name, suite in vars(module).items():
+        for name, suite in list(vars(module).items()):
             if isinstance(suite, type) and suite.__module__ == module.__name__ and name[0] != "_":
                 yield suite
 

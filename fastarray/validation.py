@@ -1,6 +1,6 @@
 """Cross-validation: hide cells or whole levels, fit again, and score the predictions."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any
 
@@ -47,10 +47,10 @@ class CrossValidation:
     """
 
     scores: Any
-    observed: Any
-    predicted: Any
-    std: Any
-    fold: Any
+    observed: Any = field(repr=False)
+    predicted: Any = field(repr=False)
+    std: Any = field(repr=False)
+    fold: Any = field(repr=False)
     converged: np.ndarray
 
 

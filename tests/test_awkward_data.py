@@ -65,7 +65,8 @@ def test_constant_trait_is_named_and_the_advice_works():
     y[:, 1] = 0.1
     with pytest.raises(fa.InputError, match=r"axis 1, level 1 is constant.*shrinkage"):
         fa.fit(y)
-    assert_agrees_with_oracle(fa.fit(y, {1: cov.Unstructured(shrinkage=1)}), y)
+    with pytest.warns(fa.DataWarning, match="axis 1, level 1 is constant"):
+        assert_agrees_with_oracle(fa.fit(y, {1: cov.Unstructured(shrinkage=1)}), y)
 
 
 @pytest.mark.parametrize("method", ["ml", "reml"])

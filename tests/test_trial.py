@@ -163,3 +163,36 @@ def test_bad_input_is_named():
         cov.trial(kinship[1:])
     with pytest.raises(fa.InputError, match="no observed cell"):
         fit_trial(y * np.nan, kinship)
+
+
+def test_a_column_with_two_values_is_named():
+    y, kinship = simulate.trial((60, 4), 0.0)
+    y[2:, 1] = np.nan
+    with pytest.warns(fa.DataWarning) as caught:
+        fa.fit(y, cov.trial(kinship))
+    assert any("axis 1, level 1 has too few values" in str(own.message) for own in caught)
+
+
+def test_a_constant_trait_is_named():
+    y, kinship = simulate.trial((40, 3), 0.1)
+    y[:, 2] = 5.0
+    with pytest.warns((fa.DataWarning, fa.ConvergenceWarning)) as caught:
+        fa.fit(y, cov.trial(kinship), max_iter=5)
+    assert any("axis 1, level 2 is constant" in str(own.message) for own in caught)
+
+
+def test_unrelated_lines_stay_unrelated():
+    y = np.random.default_rng(0).normal(size=50)
+    assert_close(fa.fit(y, {0: cov.Fixed(np.eye(50), decay=1.5)}).covariance.factor(0), np.eye(50))
+
+
+def test_heritability_warns_that_the_kernel_is_not_additive():
+    y, kinship = simulate.trial((60, 2), 0.0)
+    with pytest.warns(fa.DataWarning, match="not additive"):
+        fit_to_any_boundary(y, cov.trial(kinship)).heritability()
+
+
+@pytest.mark.parametrize("wrap", [lambda model: [model], lambda model: {0: model}])
+def test_trial_is_no_part_of_a_model(wrap):
+    with pytest.raises(fa.InputError, match=r"Write cov=cov\.trial"):
+        fa.fit(np.ones((3, 2)), wrap(cov.trial(np.eye(3))))

@@ -39,6 +39,11 @@ def resolve(cov: Any, grid: Grid, data: Any = None) -> list[dict[Axes, Structure
     if isinstance(cov, Trial):
         cov = cov.terms(data.values, data.observed, grid)
     terms = list(cov) if isinstance(cov, list | tuple) else [{} if cov is None else cov]
+    parts = [
+        part for term in terms for part in (term.values() if isinstance(term, Mapping) else [term])
+    ]
+    if any(isinstance(part, Trial) for part in parts):
+        raise InputError("cov.trial is a whole model, not a part of one. Write cov=cov.trial(K).")
     if not terms or not all(isinstance(term, Mapping) for term in terms):
         raise InputError(
             "cov must be a dict from axes to structures, such as {0: cov.Kernel(K)}, "

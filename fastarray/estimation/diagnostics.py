@@ -11,9 +11,11 @@ from fastarray.errors import ConvergenceWarning, InputError, list_some, warn
 from fastarray.estimation.data import Data
 from fastarray.estimation.progress import Record
 from fastarray.factors import DiagonalFactor, Term
-from fastarray.grid import Grid, by_level, spread_levels
+from fastarray.grid import Axes, Grid, by_level, spread_levels
+from fastarray.mean.model import MeanModel
 
 _CELLS_PER_PARAMETER = 8
+_FEWEST_SPARE = 5  # values of a level beyond those that its mean takes
 _REMEDY = "cov.Unstructured(shrinkage=1), a factor model such as cov.FactorAnalytic(1)"
 
 
@@ -120,6 +122,26 @@ def boundaries(cov: CovarianceModel, theta: np.ndarray) -> list[str]:
         if c.term not in vanished and (what := c.structure.boundary(theta[c.part])):
             found.append(f"on {locate(cov, c)}, {what}")
     return found
+
+
+def warn_of_thin_levels(
+    cov: CovarianceModel, mean: MeanModel, counts: np.ndarray, constant: dict[Axes, np.ndarray]
+) -> None:
+    """Name the levels that have a variance of their own, but next to nothing to estimate it by."""
+    for axes, flat in constant.items():
+        has_means = mean.linear.is_cell_means and all(mean.shape[k] > 1 for k in axes)
+        used = by_level((mean.counts > 0) * 1.0, axes) if has_means else min(mean.size, 1)
+        spare, seen = by_level(counts, axes) - used, cov.seen[axes]
+        thin = spare[seen] < min(_FEWEST_SPARE, spare.max() / _FEWEST_SPARE)
+        for levels, trouble in [
+            (seen[thin], "has too few values for its variance, so its intervals may be far off"),
+            (seen[flat[seen] & ~thin], "is constant, which distorts the other levels' covariance"),
+        ]:
+            if levels.size:
+                warn(
+                    f"On {cov.grid.describe(axes)}, level {cov.grid.describe_levels(axes, levels)} "
+                    f"{trouble}. Consider leaving it out."
+                )
 
 
 def warn_of_probe_error(cov: CovarianceModel, n_obs: int) -> None:

@@ -9,6 +9,7 @@ from fastarray.compute import elementwise
 from fastarray.cov.model import Component, CovarianceModel
 from fastarray.errors import InputError
 from fastarray.estimation.data import Data, Moments
+from fastarray.estimation.diagnostics import warn_of_thin_levels
 from fastarray.estimation.likelihood import Point
 from fastarray.grid import Axes, by_level, spread_levels
 from fastarray.mean.model import MeanModel
@@ -160,6 +161,7 @@ def _fit_independent(
             cov.scale_units[term], variances = scale / cov.n_terms, variances + own if term else own
         if (weightless and mean.is_linear.all()) or np.ptp(np.log(variances / previous)) < 0.1:
             break
+    warn_of_thin_levels(cov, mean, summary.counts, constant)
     return beta, variances
 
 

@@ -25,7 +25,7 @@ from fastarray.solvers.layout import Layout, Slot
 
 _WORKING_ARRAYS = 4
 _SHORT_AXIS = 64
-_QUICK_FLOPS = 8e11
+_QUICK_FLOPS = 4e11  # whatever the threads, so that they do not change the result
 _WORTH_APPROXIMATING = 3.0
 _MEMORY_ADVICE = "Fit a part of the data, or pass independent replicates as a Dask array."
 
@@ -203,8 +203,8 @@ def choose_plan(
 ) -> Plan:
     """The best plan that fits in memory, for terms that cover the `seen` levels.
 
-    "auto" stays exact unless `evaluations` likelihoods would take more than about ten seconds,
-    and the iterative solver would be several times faster.
+    "auto" stays exact unless `evaluations` likelihoods would take more than about ten seconds
+    of one core, and the iterative solver would be several times faster.
     """
     planner = _Planner(terms, observed, seen)
     # Of equal plans the first is taken, and one with a shared kernel has more optimisers.

@@ -7,7 +7,7 @@ import numpy as np
 
 from fastarray.cov.kernel import KernelStructure
 from fastarray.cov.model import Component
-from fastarray.errors import InputError
+from fastarray.errors import InputError, warn
 from fastarray.estimation.diagnostics import unknown_cells
 from fastarray.grid import spread_levels
 from fastarray.inference.uncertainty import Uncertainty
@@ -71,4 +71,10 @@ def heritability_table(uncertainty: Uncertainty, axis: Any, level: float) -> Any
         np.where(unknown, "no observation", ""),
     )
     table.loc[unknown, "estimate"] = np.nan
+    if any(getattr(c.structure, "decay", 0) for c in cov.components if c.axes == axes):
+        warn(
+            "A kernel with a decay, as in cov.trial, also explains variance that is not additive, "
+            "so these shares exceed the usual heritability. For that, fit "
+            "cov=[{0: cov.Fixed(K)}, {}] with method='reml'."
+        )
     return table
