@@ -24,8 +24,10 @@ T = TypeVar("T")
 
 # Work is counted in flops at the speed of `dgemm`, about 50 per nanosecond and core.
 STREAM_FLOPS = 40.0  # to read and write one cell in memory
-_SMALLEST_TASK = 8e6  # below this, waking a thread costs more than it saves
+_SMALLEST_TASK = 3e6  # below this, waking a thread costs more than it saves
 _LARGEST_TASK = 2e10  # above this, Ctrl-C would wait too long
+# Cores differ in speed, so each gets a few tasks if they are this large, and the faster take more.
+_AMPLE_TASK, _MOST_ROUNDS = 2e7, 4
 
 _requested: ContextVar[int | None] = ContextVar("fastarray_threads", default=None)
 # Set when another job has failed or was interrupted, so that this one should end too.
@@ -116,7 +118,8 @@ def run_ranges(task: Callable[[int, int], T], n_items: int, flops: float | np.nd
     n_tasks = min(count(), int(total / _SMALLEST_TASK))
     if n_tasks == 0 or n_items <= 1:
         return [task(0, n_items)]
-    n_tasks = min(n_items, n_tasks * math.ceil(total / (n_tasks * _LARGEST_TASK)))
+    rounds = min(_MOST_ROUNDS, int(total / (n_tasks * _AMPLE_TASK))) if n_tasks > 1 else 1
+    n_tasks = min(n_items, n_tasks * max(rounds, math.ceil(total / (n_tasks * _LARGEST_TASK))))
     if isinstance(flops, np.ndarray):
         shares = total * np.arange(1, n_tasks) / n_tasks
         edges = [0, *np.searchsorted(np.cumsum(flops) - flops / 2, shares).tolist(), n_items]
