@@ -9,6 +9,7 @@ import subprocess
 import sys
 import tempfile
 import time
+import tracemalloc
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -59,6 +60,16 @@ def shown(duration):
 def dgemm_rate():
     a = np.random.default_rng(0).random((2000, 2000))
     return 2 * len(a) ** 3 / peer_seconds(lambda: a @ a)
+
+
+def machine():
+    """What more threads can give here: virtual cores may share a physical one."""
+    a, rates = np.random.default_rng(0).random((2000, 2000)), []
+    for count in (1, CORES):
+        with threadpool_limits(count):
+            rates.append(2e-9 * len(a) ** 3 / seconds(lambda: a @ a))
+    one, many = (f"{rate:.0f} GFLOP/s" for rate in rates)
+    row("NumPy's `dgemm`", "one thread", many, one, f"{rates[1] / rates[0]:.2f}× faster", "")
 
 
 def products():
@@ -164,8 +175,9 @@ def wheat():
             theirs = min(seconds(lambda env=env: peers.gemma(folder, 4, env)) for env in runs)
         row(work, "GEMMA", text, shown(theirs), f"{theirs / ours:.1f}× faster", "4×")
     if find_spec("glimix_core"):
-        assert fit.loglik > peers.glimix(case.y, kernel) - EQUAL
-        theirs = peer_seconds(lambda: peers.glimix(case.y, kernel))
+        reached = []
+        theirs = peer_seconds(lambda: reached.append(peers.glimix(case.y, kernel)))
+        assert fit.loglik > max(reached) - EQUAL
         row(
             work,
             "glimix-core `Kron2Sum`",
@@ -201,6 +213,21 @@ def cubes():
         )
 
 
+def scaling():
+    times, peaks = [], []
+    for count in (20_000, 200_000):
+        case = cases.replicates((count, 10, 4, 2), 0.3)
+        times.append(seconds(case.fit))
+        tracemalloc.start()
+        case.fit()
+        peaks.append(tracemalloc.get_traced_memory()[1])
+        tracemalloc.stop()
+    work, target = "N = 200,000 of 10 × 4 × 2, 30% missing", "within 12×"
+    row(work, "N = 20,000", *map(shown, times[::-1]), f"{times[1] / times[0]:.1f}×", target)
+    sizes = (f"{peak / 1e6:.0f} MB" for peak in peaks[::-1])
+    row("The same, peak memory", "N = 20,000", *sizes, f"{peaks[1] / peaks[0]:.1f}×", target)
+
+
 def startup():
     def run(code, **variables):
         subprocess.run([sys.executable, "-c", code], env={**os.environ, **variables}, check=True)
@@ -231,7 +258,9 @@ def startup():
     row("A small fit in a new process", "cold cache", shown(seconds(cold)), "", "", "under 25 s")
 
 
-SECTIONS = {f.__name__: f for f in (products, replicates, barley, wheat, cubes, startup)}
+SECTIONS = {
+    f.__name__: f for f in (machine, products, replicates, barley, wheat, cubes, scaling, startup)
+}
 
 if __name__ == "__main__":
     print(f"| Work | Beside | Ours, on {CORES} threads | Theirs | Ratio | Target |\n{'|---' * 6}|")

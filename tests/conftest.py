@@ -1,3 +1,4 @@
+import os
 from pathlib import Path
 
 import pytest
@@ -25,7 +26,8 @@ def serial_blas():
 @pytest.fixture(scope="session")
 def shared_data():
     """The folder of public data sets, which lies beside the checkout."""
-    folder = Path(__file__).resolve().parents[2] / "shared" / "data"
+    beside = Path(__file__).resolve().parents[2] / "shared" / "data"
+    folder = Path(os.environ.get("FASTARRAY_DATA", beside))
     if not folder.is_dir():
         pytest.skip("the public data sets are not in ../shared/data")
     return folder
