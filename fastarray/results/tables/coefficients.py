@@ -4,7 +4,6 @@ from itertools import product
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 from fastarray.arrays import upper_probability
 from fastarray.errors import InputError
@@ -16,6 +15,7 @@ from fastarray.labels import label_text
 def coefficient_table(uncertainty: Uncertainty, indices: list[int], level: float) -> Any:
     """The coefficients of some linear terms."""
     import pandas as pd
+    from scipy import special
 
     estimate, tail, frames = uncertainty.estimate, upper_probability(level), {}
     for index in indices:

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
-from scipy import special
 
 from fastarray.arrays import upper_probability
 from fastarray.cov.model import CovarianceModel
@@ -14,6 +13,12 @@ from fastarray.inference.uncertainty import Uncertainty
 
 EDGE = 1e-5
 Function = Callable[[np.ndarray], np.ndarray]
+
+
+def _special() -> Any:
+    from scipy import special  # slow to import
+
+    return special
 
 
 @dataclass(frozen=True)
@@ -27,7 +32,9 @@ class Scale:
 
 REAL = Scale(lambda x: x, np.ones_like, lambda z: z)
 POSITIVE = Scale(np.log, lambda x: 1 / x, np.exp)
-SHARE = Scale(special.logit, lambda x: 1 / (x * (1 - x)), special.expit)
+SHARE = Scale(
+    lambda x: _special().logit(x), lambda x: 1 / (x * (1 - x)), lambda x: _special().expit(x)
+)
 CORRELATION = Scale(lambda x: 2 * np.arctanh(x), lambda x: 2 / (1 - x**2), lambda z: np.tanh(z / 2))
 
 
@@ -49,7 +56,7 @@ def delta_table(
     errors = uncertainty.delta(function, entries) if entries.size else np.zeros(len(values))
     with np.errstate(all="ignore"):
         centre, spread = scale.forward(values), errors * np.abs(scale.slope(values))
-        half = special.ndtri(upper_probability(level)) * spread
+        half = _special().ndtri(upper_probability(level)) * spread
         lower, upper = scale.back(centre - half), scale.back(centre + half)
         on_boundary = bool(boundaries(cov, cov.normalise(theta)))
         at_edge = np.zeros(len(values), dtype=bool)
