@@ -42,31 +42,30 @@ def eigenbasis():
 
 
 @pytest.fixture
-def task_counts(monkeypatch):
-    """The number of tasks in each piece of work that was shared out."""
-    counts, run_ranges = [], threads.run_ranges
+def thread_counts(monkeypatch):
+    """How many threads each piece of work was given; a thread may take several tasks."""
+    counts, run_tasks = [], threads.pool.run_tasks
 
-    def spy(*args):
-        results = run_ranges(*args)
-        counts.append(len(results))
-        return results
+    def spy(task, n_tasks, n_threads, *rest):
+        counts.append(min(n_tasks, n_threads))
+        return run_tasks(task, n_tasks, n_threads, *rest)
 
-    monkeypatch.setattr(threads, "run_ranges", spy)
+    monkeypatch.setattr(threads.pool, "run_tasks", spy)
     return counts
 
 
 @pytest.mark.parametrize(
     "problem", [many_patterns, one_shared_pattern, long_chain, one_large_block, eigenbasis]
 )
-def test_thread_count_changes_only_rounding(problem, task_counts):
+def test_thread_count_changes_only_rounding(problem, thread_counts):
     y, model = problem()
     serial = fit_to_any_boundary(y, model, threads=1)
     expected = serial.impute(return_std=True)
-    assert max(task_counts) == 1
+    assert max(thread_counts) == 1
     for count in (2, 5):
-        task_counts.clear()
+        thread_counts.clear()
         fit = fit_to_any_boundary(y, model, threads=count)
-        assert 1 < max(task_counts) <= count
+        assert 1 < max(thread_counts) <= count
         assert_close(fit.loglik, serial.loglik, 1e-12)
         assert_close(fit.impute(return_std=True), expected)
 
@@ -75,10 +74,10 @@ def imputed(seed):
     return fa.fit(simulate.replicates((800, 6, 4, 2), 0.3, seed), threads=2).impute()
 
 
-def test_fits_in_a_thread_pool(task_counts):
+def test_fits_in_a_thread_pool(thread_counts):
     with ThreadPoolExecutor(4) as pool:
         together = list(pool.map(imputed, range(6)))
-    assert max(task_counts) == 2
+    assert max(thread_counts) == 2
     assert_close(together, [imputed(seed) for seed in range(6)], 1e-12)
 
 
