@@ -98,10 +98,10 @@ class Data:
     def observed_together(self, blocks: Axes, axes: Axes, seen: np.ndarray) -> np.ndarray:
         """Which pairs of the `seen` levels of `axes` share some level of the axes `blocks`."""
         # One block that has every level settles it, and is usually among the first.
-        for observed in (self.observed[: _FIRST_BLOCKS if 0 in blocks else None], self.observed):
-            present = by_level(observed, (*blocks, *axes)).reshape(-1, self.grid.size(axes))[
-                :, seen
-            ]
+        head = [self.observed[:_FIRST_BLOCKS]] if 0 in blocks else []
+        for observed in [*head, self.observed]:
+            flat = by_level(observed, (*blocks, *axes))
+            present = flat.reshape(-1, self.grid.size(axes))[:, seen]
             if present.all(axis=1).any():
                 return np.ones((1, 1), dtype=bool)
         counts = present.astype(np.float32)
