@@ -196,3 +196,10 @@ def test_heritability_warns_that_the_kernel_is_not_additive():
 def test_trial_is_no_part_of_a_model(wrap):
     with pytest.raises(fa.InputError, match=r"Write cov=cov\.trial"):
         fa.fit(np.ones((3, 2)), wrap(cov.trial(np.eye(3))))
+
+
+def test_offspring_of_unrelated_lines_stay_related_to_them():
+    y, pedigree = np.append(np.random.default_rng(0).normal(size=20), np.nan), np.eye(21)
+    pedigree[20, :2] = pedigree[:2, 20] = 0.5
+    offspring = fa.fit(y, {0: cov.Fixed(pedigree, decay=1.5)}).covariance.factor(0)[20]
+    assert offspring[:2].min() > offspring[2:20].max() + 0.1

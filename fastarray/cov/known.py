@@ -108,7 +108,8 @@ def gaussian_form(kernel: np.ndarray, decay: float, seen: np.ndarray) -> np.ndar
     squares = np.maximum(kernel.diagonal()[:, None] + kernel.diagonal() - 2 * kernel, 0.0)
     among = squares[np.ix_(seen, seen)]
     apart = among[among > 1e-12 * among.max()]
-    if apart.size == len(seen) * (len(seen) - 1) > 2 and np.ptp(apart) < 1e-12 * apart.max():
+    between = squares[~np.eye(len(kernel), dtype=bool)]
+    if len(seen) > 2 and np.ptp(between) < 1e-12 * between.max():
         # No level is closer to one than to another. Centring would make that look like a signal.
         return np.eye(len(kernel))
     gaussian = np.expm1(squares * (-decay / (np.median(apart) if apart.size else 1.0)))
