@@ -189,17 +189,27 @@ def test_a_likelihood_without_a_maximum_is_reported(missing, few_probes):
     assert not fit.converged
 
 
-@pytest.mark.filterwarnings("ignore::fastarray.ConvergenceWarning")
-@pytest.mark.parametrize("missing", [0.2, 0.7])
-def test_the_standard_error_of_the_loglik_is_calibrated(missing, fewest_probes):
-    y, kinship = simulate.trial((60, 3, 2), missing, rank=30)
-    model = {0: cov.Kernel(kinship)}
-    fits = [fa.fit(y, model, solver="iterative", max_iter=0, seed=seed) for seed in range(40)]
+def assert_loglik_is_calibrated(y, model):
+    with pytest.warns(fa.ConvergenceWarning):
+        fits = [fa.fit(y, model, solver="iterative", max_iter=0, seed=seed) for seed in range(40)]
     exact = oracle.loglik(y, fits[0].mean, fits[0].covariance.dense())
     scores = [(fit.loglik - exact) / fit.loglik_se for fit in fits]
     # Three standard errors of each, for 40 standard normal scores.
     assert abs(np.mean(scores)) < 0.48
     assert 0.66 < rms(scores) < 1.34
+
+
+@pytest.mark.parametrize("missing", [0.2, 0.7])
+def test_the_standard_error_of_the_loglik_is_calibrated(missing, fewest_probes):
+    y, kinship = simulate.trial((60, 3, 2), missing, rank=30)
+    assert_loglik_is_calibrated(y, {0: cov.Kernel(kinship)})
+
+
+@pytest.mark.parametrize("weight", [1e-6, 1e-4, 1e-3])
+@pytest.mark.parametrize("missing", [0.2, 0.7])
+def test_it_stays_calibrated_where_solves_end_after_one_step(missing, weight, few_probes):
+    y, kinship = simulate.trial((100, 3), missing, rank=30)
+    assert_loglik_is_calibrated(y, {0: cov.Fixed(np.eye(100) + weight * kinship)})
 
 
 @pytest.mark.parametrize("problem", [kernel, kernel_sum])

@@ -27,11 +27,16 @@ class Run:
 
         For a solve from zero whose right-hand sides had the matrix as their covariance, each
         eigenvalue has expected weight 1 for each of them.
+
+        After k steps the last residual gives the off-diagonal entry of a further row of the
+        Lanczos matrix, and the last step length stands in for the next. Without that row, a solve
+        that ends after one step would show a single node, and none of the spectrum's spread.
         """
         nodes, weights = [], []
         for lengths, sizes in zip(self.lengths.T, self.sizes.T, strict=True):
             steps = np.count_nonzero(lengths)
-            lengths, ratios = lengths[:steps], sizes[1:steps] / sizes[: steps - 1]
+            lengths = np.append(lengths[:steps], lengths[steps - 1])
+            ratios = sizes[1 : steps + 1] / sizes[:steps]
             diagonal = 1 / lengths + np.append(0.0, ratios / lengths[:-1])
             values, vectors = linalg.eigh_tridiagonal(
                 diagonal, np.sqrt(ratios) / lengths[:-1], lapack_driver="stev"

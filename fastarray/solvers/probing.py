@@ -27,7 +27,6 @@ if TYPE_CHECKING:
 
 _TIGHT = 1e-11  # of the squared error, where no looser accuracy is asked for
 _MOST_STIFFNESS = 1e10
-_UNSEEN_SPREAD = 1e-6  # of a spectrum so narrow that the solves end after one step
 _MOST_LOGDET_PROBES = 256
 
 
@@ -163,7 +162,8 @@ class IterativeInverse(Inverse):
             return math.nan, math.nan
         mean = np.average(np.log(nodes), weights=weights)
         variance = np.average((np.log(nodes) - mean) ** 2, weights=weights)
-        error = math.sqrt(2 * size * (variance + _UNSEEN_SPREAD**2) / count)
+        # Even a perfect preconditioner leaves what the solves do.
+        error = math.hypot(math.sqrt(2 * size * variance / count), size * _TIGHT)
         return self._precondition.logdet() + size * mean, error
 
     def logdet_error(self) -> float:
