@@ -15,10 +15,11 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+	$(BIN)/lint-imports --no-cache
 
 # The table of docs/performance.md.
 bench: $(VENV)/.bench
-	$(BIN)/python -m asv_benchmarks.targets
+	$(BIN)/python -m asv_benchmarks.table
 
 # Every benchmark once at a tiny size, untimed.
 bench-check: $(VENV)/.dev

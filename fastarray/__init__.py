@@ -4,14 +4,20 @@ from fastarray import cov, kernels, mean, plot
 from fastarray.algebra import fold, mode_product, rvec, tucker_product, unfold
 from fastarray.api import fit
 from fastarray.comparison import compare
+from fastarray.cov.recipe import Trial as _Trial
 from fastarray.distribution import ArrayNormal
 from fastarray.errors import ConvergenceWarning, DataWarning, InputError
 from fastarray.io import from_long, read_genomic_kernel, read_kinship, read_markers, read_table
-from fastarray.io.saved import load
+from fastarray.recipes.trial import trial_terms as _trial_terms
 from fastarray.results import Fit
+from fastarray.storage.archive import load
+from fastarray.storage.archive import save as _save
 from fastarray.validation import cross_validate
+from fastarray.version import __version__ as __version__
 
-__version__ = "0.1.0"
+# Two public names do their work in a layer above their own, which they may not import.
+Fit._write = _save
+_Trial.rule = _trial_terms
 
 __all__ = [
     "ArrayNormal",

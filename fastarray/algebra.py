@@ -8,10 +8,10 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from fastarray import compute
-from fastarray.arrays import as_floats
+from fastarray.arguments import as_floats
 from fastarray.compute import threads
+from fastarray.data.grid import Grid
 from fastarray.errors import InputError
-from fastarray.grid import Grid
 
 
 def mode_product(

@@ -2,12 +2,12 @@
 
 from typing import Any
 
-from fastarray.arrays import non_negative, one_of, whole_number
+from fastarray.arguments import non_negative, one_of, whole_number
 from fastarray.compute import threads as threading
 from fastarray.cov.model import resolve
+from fastarray.data.labels import read_data
 from fastarray.errors import InputError, collect_warnings, warn
 from fastarray.estimation.estimate import Options, estimate
-from fastarray.labels import read_data
 from fastarray.results import Fit
 
 
@@ -107,7 +107,7 @@ def fit(
     with threading.limit(options.threads), collect_warnings() as notices:
         data, form = read_data(y)
         earlier = None if init is None else init._estimate
-        estimated = estimate(data, resolve(cov, data.grid, data), mean, options, earlier)
+        estimated = estimate(data, resolve(cov, data), mean, options, earlier)
     for notice in notices:
         warn(*notice)
     return Fit(estimated, form, [message for message, _ in notices])

@@ -7,12 +7,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from fastarray.arrays import as_floats
+from fastarray.arguments import as_floats
 from fastarray.compute import threads
+from fastarray.data.array import ArrayData
+from fastarray.data.grid import Axes, Grid
 from fastarray.errors import InputError
-from fastarray.estimation.data import Data
 from fastarray.factors import DenseFactor, Factor, IdentityFactor, Term
-from fastarray.grid import Axes, Grid
 from fastarray.solvers import whole
 from fastarray.solvers.conditional import Conditional
 
@@ -87,12 +87,12 @@ class ArrayNormal:
         factors.update({(k,): DenseFactor(c) for k, c in enumerate(self.covariances, 1)})
         return [Term(1.0, factors)]
 
-    def _condition(self, x: ArrayLike) -> tuple[tuple[int, ...], Data, Conditional]:
+    def _condition(self, x: ArrayLike) -> tuple[tuple[int, ...], ArrayData, Conditional]:
         values = as_floats(x, "x")
         if values.shape[-len(self.shape) :] != self.shape:
             raise InputError(f"x has shape {values.shape}, which must end in {self.shape}.")
         stack = values.reshape(-1, *self.shape)
-        data = Data.copy_of(stack, Grid.plain(stack.shape))
+        data = ArrayData.copy_of(stack, Grid.plain(stack.shape))
         terms = self._terms(len(stack))
         batch = values.shape[: -len(self.shape)]
         return batch, data, Conditional(terms, data.values - self.mean, data.observed, "direct")

@@ -4,10 +4,10 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
+from fastarray.data.grid import Axes as GridAxes
+from fastarray.data.grid import Grid
+from fastarray.data.labels import label_text, read_array, read_new_data
 from fastarray.errors import InputError
-from fastarray.grid import Axes as GridAxes
-from fastarray.grid import Grid
-from fastarray.labels import label_text, read_array, read_new_data
 from fastarray.results import Fit
 from fastarray.results.covariance import check_term, find_component
 from fastarray.results.pca import PCA
@@ -20,11 +20,10 @@ __all__ = ["convergence", "factor", "missing", "observed_predicted", "scree"]
 
 # Labels are data, so that `$` or `_` in one must not be read as mathematics.
 _PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
-_MOST_TICKS = 24
-_LONGEST_LABEL = 30
-_MOST_ANNOTATED = 8
+# With more ticks, letters in a label or rows of printed numbers, the text would overlap.
+_MOST_TICKS, _LONGEST_LABEL, _MOST_ANNOTATED = 24, 30, 8
 _MOST_BINS = 300  # about the pixels of a default figure
-_MOST_MARKERS = 50
+_MOST_MARKERS = 50  # more would merge into a line
 
 
 def _axes(ax: "Axes | None") -> "Axes":
@@ -143,7 +142,7 @@ def missing(y: Any, *, ax: "Axes | None" = None) -> "Axes":
     Axes
     """
     if isinstance(y, Fit):
-        absent, grid = ~y._estimate.data.observed, y._estimate.data.grid
+        absent, grid = ~y._estimate.data.in_memory.observed, y._estimate.data.grid
     else:
         values, grid, _ = read_array(y)
         absent = np.isnan(values)
@@ -222,7 +221,7 @@ def observed_predicted(observed: Any, predicted: Any = None, *, ax: "Axes | None
         observed, predicted = observed.observed, observed.predicted
     truth, grid, _ = read_array(observed)
     try:
-        guess = read_new_data(predicted, grid, new_replicates=False).data
+        guess = read_new_data(predicted, grid, new_replicates=False).data.in_memory
     except InputError:
         raise InputError(
             f"predicted must hold finite numbers or NaN, with the shape {truth.shape} and any "

@@ -1,22 +1,16 @@
 """A scikit-learn transformer that imputes with an array normal model."""
 
-import math
-from collections.abc import Iterator
-from contextlib import suppress
 from typing import Any, Self
 
 import numpy as np
 
-from fastarray import cov, mean
 from fastarray.api import fit
 from fastarray.errors import (
-    ConvergenceWarning,
     InputError,
-    Notice,
-    collect_warnings,
     list_some,
     warn,
 )
+from fastarray.recipes.replicates import best_fit
 from fastarray.results import Fit
 
 try:
@@ -29,51 +23,8 @@ except ImportError as error:
 
 __all__ = ["ArrayImputer"]
 
-_FEW_REPLICATES = 20
-# Of two values, the mean is this many times their range away from the true one once in a hundred.
-_FAR = 30
 # Imputed values settle long before the likelihood does.
 _TOL_PER_CELL = 1e-6
-
-
-def _shrunken(n_levels: int, n_fibres: float) -> Any:
-    """Shrinkage that fades once the fibres outnumber the levels."""
-    return cov.Unstructured(shrinkage=0.5 + n_levels * min(1.0, n_levels / n_fibres))
-
-
-def _is_credible(centre: np.ndarray, arrays: np.ndarray) -> bool:
-    """Whether a fitted mean lies near the values of most columns, each in its own unit."""
-    low, high = np.fmin.reduce(arrays), np.fmax.reduce(arrays)
-    varying = high > low
-    far = varying & (np.abs(centre - (low + high) / 2) > _FAR * (high - low))
-    return bool(far.sum() <= 0.1 * varying.sum())
-
-
-def _candidates(observed: np.ndarray) -> Iterator[tuple[Any, Any]]:
-    """The covariances and means that the data choose between."""
-    n_obs, axes = int(observed.sum()), list(range(1, observed.ndim))
-    separable = {k: _shrunken(observed.shape[k], n_obs / observed.shape[k]) for k in axes}
-    n_cells = math.prod(observed.shape[1:])
-    are_few = n_obs < _FEW_REPLICATES * n_cells
-    n_residuals = n_obs - int(observed.any(axis=0).sum())
-    if not are_few or n_residuals >= sum(m * (m + 1) // 2 for m in observed.shape[1:]):
-        yield separable, mean.Cells(axes)
-    else:
-        # With fewer residuals than covariances, even a shrunken fit can extrapolate wildly.
-        yield {k: cov.Diagonal() for k in axes}, mean.Cells(axes)
-    if len(axes) > 1 and n_obs > n_cells**2:
-        yield {tuple(axes): _shrunken(n_cells, n_obs / n_cells)}, mean.Cells(axes)
-    if are_few:
-        if len(axes) > 1:
-            yield separable, mean.Additive(axes)
-        yield {k: cov.Identity() for k in axes}, mean.Cells(axes)
-        yield {k: cov.Identity() for k in axes}, mean.Cells([])
-
-
-def _corrected_aic(fitted: Fit) -> tuple[bool, float]:
-    """Sorts converged fits first. Shrinkage keeps the correction finite for few cells."""
-    spare = max(fitted.n_obs - fitted.n_params - 1, fitted.n_params / 2)
-    return not fitted.converged, fitted.aic + 2 * fitted.n_params * (fitted.n_params + 1) / spare
 
 
 class ArrayImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
@@ -155,17 +106,7 @@ class ArrayImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         if self.cov is not None or self.mean is not None:
             self.fit_: Fit | None = fit(arrays, self.cov, self.mean, **options)
             return self
-        found: list[tuple[Fit, list[Notice]]] = []
-        for model in _candidates(observed) if observed.any() else []:
-            with collect_warnings() as notices, suppress(InputError):
-                fitted = fit(arrays, *model, **options)
-                # With one variance for all, the likelihood sees only the columns of largest unit.
-                if _is_credible(fitted.mean, arrays):
-                    found.append((fitted, notices))
-        self.fit_, notices = min(found, key=lambda own: _corrected_aic(own[0]), default=(None, []))
-        for notice in notices:
-            if notice[1] is ConvergenceWarning:
-                warn(*notice)
+        self.fit_ = best_fit(arrays, **options)
         if not counts.all():
             empty = list_some(np.flatnonzero(counts == 0))
             warn(f"Feature {empty} has no observed value, so what is imputed there is a guess.")

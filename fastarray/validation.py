@@ -7,9 +7,12 @@ from typing import Any
 import numpy as np
 
 from fastarray.api import checked_options
-from fastarray.arrays import row_labels, upper_probability, whole_number
+from fastarray.arguments import row_labels, upper_probability, whole_number
 from fastarray.compute import threads
 from fastarray.cov.model import resolve
+from fastarray.data.array import ArrayData
+from fastarray.data.grid import Axes, Grid, match_labels, spread_levels
+from fastarray.data.labels import level_index, read_data, read_new_data
 from fastarray.errors import (
     ConvergenceWarning,
     InputError,
@@ -18,13 +21,11 @@ from fastarray.errors import (
     list_some,
     warn,
 )
-from fastarray.estimation.estimate import Data, Options, estimate
-from fastarray.grid import Axes, Grid, match_labels, spread_levels
+from fastarray.estimation.estimate import Options, estimate
 from fastarray.inference.coefficients import fitted_mean
 from fastarray.inference.imputation import impute
-from fastarray.labels import level_index, read_data, read_new_data
 
-_MOST_WARNINGS = 3
+_MOST_WARNINGS = 3  # distinct ones that are passed on; folds can each word theirs differently
 _OPTIONS = ("method", "solver", "tol", "max_iter", "threads", "progress")
 # How the warning starts that a kernel has levels to predict.
 SPARE_LEVELS = "The data lack "
@@ -54,7 +55,7 @@ class CrossValidation:
     converged: np.ndarray
 
 
-def _random_folds(data: Data, count: int, axis: int | None, seed: int) -> np.ndarray:
+def _random_folds(data: ArrayData, count: int, axis: int | None, seed: int) -> np.ndarray:
     shape, rng = data.grid.shape, np.random.default_rng(seed)
     others = tuple(k for k in range(len(shape)) if k != axis)
     units = data.observed if axis is None else data.observed.any(axis=others, keepdims=True)
@@ -117,7 +118,7 @@ def _given_folds(folds: Any, grid: Grid, axis: int | None) -> np.ndarray:
     else:
         alike = folds.copy(data=codes) if hasattr(folds, "dims") else codes
     try:
-        aligned = read_new_data(alike, grid, new_replicates=False).data
+        aligned = read_new_data(alike, grid, new_replicates=False).data.in_memory
     except InputError:
         raise InputError(
             f"folds, of shape {codes.shape}, does not match y. It must be a number, a fold for "
@@ -127,20 +128,19 @@ def _given_folds(folds: Any, grid: Grid, axis: int | None) -> np.ndarray:
 
 
 def _run_fold(
-    data: Data, cov: Any, mean: Any, options: Options, fold: np.ndarray, index: int
+    data: ArrayData, cov: Any, mean: Any, options: Options, fold: np.ndarray, index: int
 ) -> tuple[np.ndarray, np.ndarray, bool, list[Notice]]:
     hidden = fold == index
     kept = data.observed & ~hidden
-    rest = Data(np.where(kept, data.values, 0.0), kept, data.grid)
+    rest = ArrayData(np.where(kept, data.values, 0.0), kept, data.grid)
     with threads.limit(), collect_warnings() as notices:
         try:
             if not kept.any():
                 raise InputError("it hides every observed cell.")
-            fitted = estimate(rest, resolve(cov, rest.grid, rest), mean, options)
+            fitted = estimate(rest, resolve(cov, rest), mean, options)
         except InputError as error:
             raise InputError(f"In fold {index}: {error}") from None
         values, std = impute(fitted, rest, fitted_mean(fitted), True, hidden)
-    assert std is not None
     # A fold leaves no fit to predict from.
     notices = [notice for notice in notices if not notice[0].startswith(SPARE_LEVELS)]
     return values[hidden], std[hidden], fitted.outcome.converged, notices
@@ -232,8 +232,8 @@ def cross_validate(
     settings = replace(checked_options(seed=seed, **options), progress=False)
     tail = upper_probability(level)
     with threads.limit(settings.threads):
-        data, form = read_data(y)
-        grid = data.grid
+        given, form = read_data(y)
+        data, grid = given.in_memory, given.grid
         position = None if axis is None else grid.axis(axis)
         groups = tuple(range(1, grid.ndim)) if by is None else grid.axes(by)
         if np.ndim(folds) == 0:

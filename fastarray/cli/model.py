@@ -13,7 +13,7 @@ from fastarray.api import checked_options
 from fastarray.cli.arguments import MEANS, STRUCTURES
 from fastarray.compute import threads
 from fastarray.errors import InputError, list_some, warn
-from fastarray.io.covariates import read_covariates
+from fastarray.io.phenotypes.covariates import read_covariates
 from fastarray.mean.base import Mean
 
 _CORRELATIONS = {"ar1": cov.AR1, "cs": cov.CompoundSymmetry, "toeplitz": cov.Toeplitz}

@@ -13,8 +13,8 @@ import numpy as np
 import fastarray
 from fastarray.cli.messages import in_flags
 from fastarray.errors import InputError
-from fastarray.io.decoding import FilePath, as_path
-from fastarray.io.writing import STANDARD_OUTPUT, open_output, write_long
+from fastarray.io.text.decoding import FilePath, as_path
+from fastarray.io.text.writing import STANDARD_OUTPUT, open_output, write_long
 from fastarray.results import Fit
 
 MOST_LEVELS = 300  # larger factors are left out of reports and plots

@@ -9,7 +9,7 @@ import numpy as np
 from fastarray import plot
 from fastarray.cli.output import MOST_LEVELS, writing
 from fastarray.errors import InputError
-from fastarray.io.decoding import as_path
+from fastarray.io.text.decoding import as_path
 from fastarray.results import Fit
 from fastarray.validation import CrossValidation
 

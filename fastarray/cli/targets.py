@@ -7,8 +7,8 @@ from pathlib import Path
 
 from fastarray.cli.model import axis_and_file
 from fastarray.errors import InputError
-from fastarray.io.decoding import as_path
-from fastarray.io.writing import STANDARD_OUTPUT
+from fastarray.io.text.decoding import as_path
+from fastarray.io.text.writing import STANDARD_OUTPUT
 
 # Files that belong to a PLINK or GCTA set, which any member or its prefix names.
 _SET_ENDINGS = (

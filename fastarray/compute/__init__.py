@@ -12,7 +12,6 @@ if TYPE_CHECKING:
     from fastarray.compute.products import cross_scatter, gram, matmul, mode_product
     from fastarray.compute.recurrence import recur
     from fastarray.compute.spectral_blocks import SpectralBlock
-    from fastarray.compute.spin import spin_while
     from fastarray.compute.vectors import combine, compress, expand, row_dots, split_missing
 
 _HOMES = {
@@ -22,7 +21,6 @@ _HOMES = {
     "compress": "vectors",
     "expand": "vectors",
     "row_dots": "vectors",
-    "spin_while": "spin",
     "split_missing": "vectors",
     "cross_scatter": "products",
     "independent_columns": "inverse",
@@ -51,7 +49,6 @@ __all__ = [
     "recur",
     "row_dots",
     "solve_with",
-    "spin_while",
     "split_missing",
 ]
 

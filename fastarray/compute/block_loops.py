@@ -18,7 +18,7 @@ from fastarray.compute.inverse import sweep
 from fastarray.compute.jit import kernel, subroutine
 from fastarray.compute.simd import LANES, as_written, at, load, splat, store, total
 
-STRIP = 128
+STRIP = 128  # columns built together: wider strips spread the set-up, but leave the L1 cache
 BATCH = 128  # right-hand sides in one BLAS call
 # Row i weights the vector that holds diagonal entry i: lower entries whole, the diagonal half.
 _TRIANGLE = np.tril(np.ones((LANES, LANES)), -1) + np.eye(LANES) / 2

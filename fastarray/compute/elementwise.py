@@ -6,7 +6,7 @@ import numpy as np
 
 from fastarray.compute import threads
 
-_SERIAL_CELLS = 2**18
+_SERIAL_CELLS = 2**18  # a smaller array is done before another thread could wake
 
 
 def _split_axis(shape: tuple[int, ...]) -> int:

@@ -13,7 +13,7 @@ from fastarray.compute.registers import product
 from fastarray.compute.short_products import times_rows, times_slabs
 from fastarray.compute.simd import LANES, at, load, store
 
-_LOOKAHEAD = 1024  # cells
+_LOOKAHEAD = 1024  # cells to prefetch ahead: nearer ones come late, farther ones are evicted
 _LONG_RUN = 64  # from here on, BLAS transposes faster than we do
 
 

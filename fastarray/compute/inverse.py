@@ -21,6 +21,8 @@ from fastarray.compute.simd import LANES, aligned_zeros, as_written, at, load, p
 
 LARGEST_SERIAL = 512  # beyond this, a panel is work enough for several threads
 _LARGEST_NARROW = 128  # up to this, four pivots at a time are fastest
+# Pivots in a panel, on one thread and on several: wider ones make fewer passes over the matrix,
+# but cost more to prepare.
 _SERIAL_WIDTH, _WIDEST_PANEL = 24, 192
 SCRATCH_ROWS = 3 * _SERIAL_WIDTH
 

@@ -16,8 +16,6 @@ from typing import Any, TypeVar
 
 import numpy as np
 
-from fastarray import compute
-
 T = TypeVar("T")
 
 _TURNS = 30_000  # some ten milliseconds
@@ -33,7 +31,9 @@ class _Helper(threading.Thread):
         self._given, self._finished = np.zeros(1, np.int64), np.zeros(1, np.int64)
         # Whoever takes it first decides: the helper runs the job, or the caller cancels it.
         self._ticket: Any = None
-        self._spin = compute.spin_while
+        from fastarray.compute.spin import spin_while  # Numba is slow to import.
+
+        self._spin = spin_while
         self._spin(self._given, 1, 0)  # Compiled now, by the thread that can be interrupted.
         self.start()
 

@@ -7,12 +7,12 @@ import numpy as np
 from fastarray.compute import fibre_loops, threads
 from fastarray.compute.simd import LANES, aligned_zeros, padded
 
-_TILE_CELLS = 2048
-_CACHED_CELLS = 2**16
+_TILE_CELLS = 2048  # a tile and its product then fit the L1 cache together
+_CACHED_CELLS = 2**16  # a smaller array is in the cache already, and prefetching only costs
 _FEWEST_FIBRES = 48  # a long axis needs this many in a tile to pay for reading its matrix
-_BLAS_FIBRES = 192
-_SHORT_TILE_CELLS = 512
-_LONGEST_SHORT = 48
+_BLAS_FIBRES = 192  # in one BLAS call: more repay its packing, fewer leave tasks for all threads
+_SHORT_TILE_CELLS = 512  # the same as _TILE_CELLS, for tiles that are gathered cell by cell
+_LONGEST_SHORT = 48  # up to this m, gathering short fibres beats part-filled vectors
 _LONGEST_CACHED = 256  # up to this m, a matrix stays in the cache beside a tile
 _LONGEST_TILED = 1024  # up to this m, a tile does; beyond it BLAS takes over
 _WIDEST_FUSED = 24  # up to this m × after, the trailing axes are scattered along

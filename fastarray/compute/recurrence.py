@@ -8,7 +8,7 @@ from fastarray.compute import threads
 from fastarray.compute.jit import kernel
 from fastarray.compute.simd import at
 
-_RUN = 256
+_RUN = 256  # fibres advanced together: enough to fill vectors, few enough to stay in the cache
 
 
 @kernel

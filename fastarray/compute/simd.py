@@ -13,7 +13,7 @@ from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic, models, overload, register_model
 
-LANES = 8
+LANES = 8  # the doubles of an AVX-512 register; LLVM splits them on narrower processors
 VECTOR_IR = ir.VectorType(ir.DoubleType(), LANES)
 
 

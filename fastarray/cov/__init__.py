@@ -6,7 +6,7 @@ from fastarray.cov.factor_analytic import FactorAnalytic
 from fastarray.cov.independent import Diagonal, Identity
 from fastarray.cov.kernel import Fixed, Kernel
 from fastarray.cov.kernel_mix import KernelMix
-from fastarray.cov.recommended import trial
+from fastarray.cov.recipe import trial
 from fastarray.cov.toeplitz import Toeplitz
 from fastarray.cov.unstructured import Unstructured
 

@@ -5,14 +5,18 @@ from typing import Any
 
 import numpy as np
 
-from fastarray.arrays import as_floats, row_labels
-from fastarray.cov.base import BOUNDARY, Pilot
-from fastarray.cov.correlation import CEILING, CorrelationStructure
+from fastarray.arguments import as_floats, row_labels
+from fastarray.cov.base import BOUNDARY, Description, Pilot
+from fastarray.cov.correlation import (
+    CEILING,
+    FIRST_CORRELATION,
+    LONGEST_PILOT,
+    CorrelationStructure,
+    angles_of,
+)
+from fastarray.data.grid import match_labels
 from fastarray.errors import InputError
-from fastarray.factors import Factor, MarkovFactor
-from fastarray.grid import match_labels
-
-_LONGEST_PILOT = 200  # longer axes start from a fixed correlation, and never get a matrix
+from fastarray.factors import Factor, MarkovFactor, Tangents
 
 
 def _common_step(gaps: np.ndarray) -> float | None:
@@ -75,7 +79,9 @@ class AR1(CorrelationStructure):
         self.n_angles = int(len(self.levels.seen) > 1)
         gaps = np.diff(np.sort(self._places)) if self.levels.size > 1 else np.ones(1)
         step = _common_step(gaps)
-        self._signed, self._step, self._smallest = step is not None, step or gaps.min(), gaps.min()
+        # A negative correlation has a meaning only at whole powers.
+        self.signed = step is not None
+        self._step, self._smallest = step or gaps.min(), gaps.min()
 
     def _links(self, angles: np.ndarray, gaps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The correlation across each gap, and its derivative by the angle."""
@@ -83,7 +89,7 @@ class AR1(CorrelationStructure):
         # The angle gives the correlation across the smallest gap, so no power is below 1.
         near, slope = CEILING * np.sin(angle), CEILING * np.cos(angle)
         powers = gaps / self._smallest
-        if not self._signed:
+        if not self.signed:
             near, slope = near * np.sin(angle), 2 * slope * np.sin(angle)
         odd = np.rint(gaps / self._step) % 2 == 1
         sign = np.where(odd, np.copysign(1.0, near), 1.0)
@@ -93,13 +99,13 @@ class AR1(CorrelationStructure):
     def start_angles(self, pilot: Pilot) -> np.ndarray:
         places = self._places[self.levels.seen]
         order, gaps = np.argsort(places), np.diff(np.sort(places))
-        link = 0.3
-        if len(order) <= _LONGEST_PILOT:
+        link = FIRST_CORRELATION
+        if len(order) <= LONGEST_PILOT:
             links, odd = pilot()[order[:-1], order[1:]], np.rint(gaps / self._step) % 2 == 1
-            negative = self._signed and links[odd].sum() < 0
+            negative = self.signed and links[odd].sum() < 0
             link = max(np.abs(links).mean(), 0.1) * (-1 if negative else 1)
         near = abs(link) ** (self._smallest / np.median(gaps))
-        return np.arcsin([np.copysign(near, link) if self._signed else np.sqrt(near)])
+        return np.arcsin([np.copysign(near, link) if self.signed else np.sqrt(near)])
 
     def _chain(
         self, angles: np.ndarray, deviations: np.ndarray, levels: np.ndarray
@@ -111,7 +117,7 @@ class AR1(CorrelationStructure):
     def scaled(self, angles: np.ndarray, deviations: np.ndarray, levels: np.ndarray) -> Factor:
         return self._chain(angles, deviations, levels)
 
-    def _angle_tangents(self, theta: np.ndarray) -> tuple[np.ndarray, MarkovFactor]:
+    def _by_angle(self, theta: np.ndarray) -> tuple[np.ndarray, MarkovFactor]:
         chain = self._chain(theta, self.deviations(theta), self.levels.seen)
         links, slopes = self._links(theta, np.diff(np.sort(self._places[self.levels.seen])))
         rate = slopes / ((1 - links) * (1 + links)) ** 2
@@ -121,27 +127,35 @@ class AR1(CorrelationStructure):
         band[1, :-1] = (1 + links**2) * rate / (chain.deviations[1:] * chain.deviations[:-1])
         return band[None][: self.n_angles], chain
 
-    def log_tangents(self, theta: np.ndarray) -> np.ndarray:
-        by_angle, chain = self._angle_tangents(theta)
-        if not self.heterogeneous:
-            return by_angle
-        own = np.equal.outer(np.arange(chain.size), chain.order).astype(float)
-        touched = np.stack([2 * own, own + np.roll(own, -1, axis=1)], axis=1)
-        return np.concatenate([by_angle, touched * chain.precision_band()])
+    def angle_tangents(self, theta: np.ndarray) -> Tangents:
+        tangents, chain = self._by_angle(theta)
+        return Tangents.listed(chain, tangents)
+
+    def deviation_tangents(self, factor: Any, weights: np.ndarray) -> np.ndarray:
+        own = weights[:, factor.order]
+        return np.stack([2 * own, own + np.roll(own, -1, axis=1)], axis=1) * factor.precision_band()
 
     def log_gradient(self, theta: np.ndarray, gamma: np.ndarray) -> np.ndarray:
-        tangents, chain = self._angle_tangents(theta)
+        tangents, chain = self._by_angle(theta)
         by_angle = np.tensordot(tangents, gamma)
         if not self.heterogeneous:
             return by_angle
         own, link = gamma * chain.precision_band()
         return np.append(by_angle, (2 * own + link + np.roll(link, 1))[np.argsort(chain.order)])
 
+    def describe_angles(self, angles: np.ndarray) -> Description:
+        sine = np.sin(angles[0])
+        return {"nearest_correlation": CEILING * (sine if self.signed else sine**2)}
+
+    def restore_angles(self, description: Description) -> np.ndarray:
+        near = description["nearest_correlation"] / CEILING
+        return angles_of(near if self.signed else np.sqrt(near))
+
     def parameters(self, theta: np.ndarray) -> dict[str, Any]:
         rho = self._links(theta, np.array([self._step]))[0][0]
         return {"rho": rho} if self.positions is None else {"rho": rho, "step": self._step}
 
     def boundary(self, theta: np.ndarray) -> str | None:
-        if self.n_angles and not self._signed and np.sin(theta[0]) ** 2 < BOUNDARY:
+        if self.n_angles and not self.signed and np.sin(theta[0]) ** 2 < BOUNDARY:
             return "the correlation is zero, the least that these positions allow"
         return super().boundary(theta)

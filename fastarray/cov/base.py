@@ -9,18 +9,20 @@ from typing import Any, Self
 
 import numpy as np
 
+from fastarray.data.grid import Axes, Grid
 from fastarray.errors import NotPositiveDefinite
-from fastarray.factors import DenseFactor, DiagonalFactor, Factor
-from fastarray.grid import Axes, Grid
+from fastarray.factors import DenseFactor, DiagonalFactor, Factor, Tangents
 
 # Every structure keeps this share of its variance as noise, so it is never singular.
 FLOOR = 1e-8
 # A variance share below this counts as on the boundary.
 BOUNDARY = 1e-6
-_STEP = 1e-5
+_STEP = 1e-5  # of central differences in θ: near the cube root of rounding, where they are best
 
 # Gives a rough (m, m) correlation matrix of the seen levels; costly, so only made on request.
 Pilot = Callable[[], np.ndarray]
+# Named values that define a matrix whatever θ is made of, such as loadings or a correlation.
+Description = dict[str, Any]
 
 
 @dataclass(frozen=True)
@@ -101,24 +103,35 @@ class Structure(ABC):
     def factor(self, theta: np.ndarray) -> Factor:
         """The matrix."""
 
-    @abstractmethod
     def tangents(self, theta: np.ndarray) -> np.ndarray:
-        """The derivative of the matrix by each parameter, in the factor's coordinates."""
+        """The derivative of the matrix by each parameter, in the factor's coordinates.
+
+        A structure with a few parameters defines this; one with many defines `derivatives`.
+        """
+        if len(theta):
+            raise NotImplementedError(f"{type(self).__name__} must define tangents.")
+        return np.zeros(0)
+
+    def derivatives(self, theta: np.ndarray) -> Tangents:
+        """The tangents, in a form that makes a few at a time."""
+        return Tangents.listed(self.factor(theta), self.tangents(theta))
 
     def gradient(self, theta: np.ndarray, gamma: np.ndarray) -> np.ndarray:
-        """∂ℓ/∂θ from Γ = ∂ℓ/∂Σ. Override it where forming `tangents` is slow."""
+        """∂ℓ/∂θ from Γ = ∂ℓ/∂Σ. A structure that defines `derivatives` overrides it."""
         return self.tangents(theta).reshape(len(theta), gamma.size) @ gamma.ravel()
 
-    def curvature(self, theta: np.ndarray, gamma: np.ndarray, penalty: bool = True) -> np.ndarray:
-        """The Hessian by θ of ``penalty − tr(ΓΣ)`` with Γ held, by differences of gradients."""
+    def hessian(self, theta: np.ndarray, gamma: np.ndarray) -> np.ndarray:
+        """The Hessian by θ of ``tr(ΓΣ)``, with Γ held in the factor's coordinates."""
         steps = np.eye(len(theta))
         if self.is_quadratic:
-            rows = np.array([-self.gradient(step, gamma) for step in steps])
-        else:
-            pairs = [(theta - step, theta + step) for step in _STEP * steps]
-            rows = np.array(
-                [self.gradient(a, gamma) - self.gradient(b, gamma) for a, b in pairs]
-            ) / (2 * _STEP)
+            return np.array([self.gradient(step, gamma) for step in steps])
+        pairs = [(theta + step, theta - step) for step in _STEP * steps]
+        rows = [self.gradient(a, gamma) - self.gradient(b, gamma) for a, b in pairs]
+        return np.array(rows) / (2 * _STEP)
+
+    def curvature(self, theta: np.ndarray, gamma: np.ndarray, penalty: bool = True) -> np.ndarray:
+        """The Hessian by θ of ``penalty − tr(ΓΣ)`` with Γ held."""
+        rows, steps = -self.hessian(theta, gamma), np.eye(len(theta))
         if penalty and self.is_penalised:
             here = self.penalty(theta)[1]
             rows += np.array(
@@ -158,12 +171,13 @@ class Structure(ABC):
         options = {"ftol": 1e-15, "gtol": 1e-10, "maxiter": 100}
         return minimize(loss, theta, jac=True, method="L-BFGS-B", options=options).x
 
-    def lengthen(
+    def overrelax(
         self, theta: np.ndarray, move: np.ndarray, share: float, inflation: float
     ) -> np.ndarray:
         """Guess the Newton step from EM's `move`, when only a `share` of the cells is observed.
 
-        `inflation` is that of the other axes. A poor guess costs steps, not accuracy.
+        `inflation` is the variance inflation factor of the other axes. A poor guess costs steps,
+        not accuracy.
         """
         return move / share
 
@@ -179,6 +193,14 @@ class Structure(ABC):
         matrix = np.diag(variances)
         matrix[np.ix_(seen, seen)] = factor.dense()
         return DenseFactor(matrix)
+
+    def describe(self, theta: np.ndarray) -> Description:
+        """The values that define `factor`, in the data's units. Saved fits hold these."""
+        return {"coordinates": theta} if len(theta) else {}
+
+    def restore(self, description: Description) -> tuple[np.ndarray, float]:
+        """The inverse of `describe`: a θ, and what its matrix must be multiplied by."""
+        return description["coordinates"] if self.n_theta else np.zeros(0), 1.0
 
     def reference(self, theta: np.ndarray) -> float:
         """What the matrix is divided by when it is reported."""
@@ -212,9 +234,15 @@ def floored_squares(theta: np.ndarray) -> np.ndarray:
     return theta**2 + FLOOR * max(theta @ theta / len(theta), 1e-40)
 
 
-def floored_squares_jacobian(theta: np.ndarray) -> np.ndarray:
-    """The derivative of each weight (columns) by each root (rows)."""
-    return 2 * theta[:, None] * (np.eye(len(theta)) + FLOOR / len(theta))
+def floored_roots(weights: np.ndarray) -> np.ndarray:
+    """The inverse of `floored_squares`."""
+    return np.sqrt(np.maximum(weights - FLOOR * weights.mean() / (1 + FLOOR), 0.0))
+
+
+def floored_squares_jacobian(theta: np.ndarray, which: slice = slice(None)) -> np.ndarray:
+    """The derivative of each weight (columns) by some of the roots (rows)."""
+    each = np.arange(len(theta))
+    return 2 * theta[which, None] * (np.equal.outer(each[which], each) + FLOOR / len(theta))
 
 
 def unit_roots(theta: np.ndarray, total: float) -> tuple[np.ndarray, float]:

@@ -4,8 +4,16 @@ from typing import Any
 
 import numpy as np
 
-from fastarray.cov.base import Pilot
-from fastarray.cov.correlation import CEILING, DenseCorrelation
+from fastarray.cov.base import Description, Pilot
+from fastarray.cov.correlation import (
+    CEILING,
+    FIRST_CORRELATION,
+    LONGEST_PILOT,
+    DenseCorrelation,
+    angles_of,
+)
+from fastarray.factors import Factor, FeatureFactor, Features, Tangents
+from fastarray.factors.low_rank import thin_flops
 
 
 class CompoundSymmetry(DenseCorrelation):
@@ -21,22 +29,49 @@ class CompoundSymmetry(DenseCorrelation):
         self.n_angles = int(len(self.levels.seen) > 1)
         lowest = -1 / max(self.levels.size - 1, 1)
         self._middle, self._half_range = (1 + lowest) / 2, CEILING * (1 - lowest) / 2
+        # On a long axis, ρ · 11' + (1 − ρ) I is cheaper than its matrix.
+        size = len(self.levels.seen)
+        is_long = not self.heterogeneous and thin_flops(1) < 2.0 * size
+        self._ones = Features.ones(size) if is_long else None
 
     def _rho(self, angles: np.ndarray) -> float:
         return self._middle + self._half_range * np.sin(angles[0]) if self.n_angles else 0.0
 
     def start_angles(self, pilot: Pilot) -> np.ndarray:
-        matrix = pilot()
-        mean = matrix[np.triu_indices(len(matrix), 1)].mean()
+        size, mean = len(self.levels.seen), FIRST_CORRELATION
+        if size <= LONGEST_PILOT or self._ones is None:
+            mean = pilot()[np.triu_indices(size, 1)].mean()
         return np.arcsin([np.clip((mean - self._middle) / self._half_range, -0.999, 0.999)])
 
     def correlation(self, angles: np.ndarray, levels: np.ndarray) -> np.ndarray:
         return np.where(np.eye(len(levels), dtype=bool), 1.0, self._rho(angles))
 
-    def correlation_tangents(self, angles: np.ndarray) -> np.ndarray:
-        return np.multiply.outer(
-            self._half_range * np.cos(angles), 1 - np.eye(len(self.levels.seen))
-        )
+    def correlation_tangents(self, angles: np.ndarray, which: slice) -> np.ndarray:
+        rates = self._half_range * np.cos(angles[which])
+        return np.multiply.outer(rates, 1 - np.eye(len(self.levels.seen)))
+
+    def scaled(self, angles: np.ndarray, deviations: np.ndarray, levels: np.ndarray) -> Factor:
+        if self._ones is None:
+            return super().scaled(angles, deviations, levels)
+        ones = self._ones if len(levels) == len(self.levels.seen) else Features.ones(len(levels))
+        return FeatureFactor(ones, self._rho(angles), 1 - self._rho(angles))
+
+    def angle_tangents(self, theta: np.ndarray) -> Tangents:
+        if self._ones is None:
+            return super().angle_tangents(theta)
+        rates = self._half_range * np.cos(theta)
+        return Tangents.listed(self.factor(theta), np.outer(rates, self._ones.eigenvalues - 1))
+
+    def log_gradient(self, theta: np.ndarray, gamma: np.ndarray) -> np.ndarray:
+        if self._ones is None:
+            return super().log_gradient(theta, gamma)
+        return self.angle_tangents(theta).contract(gamma[None])[0]
+
+    def describe_angles(self, angles: np.ndarray) -> Description:
+        return {"rho": self._rho(angles)}
+
+    def restore_angles(self, description: Description) -> np.ndarray:
+        return angles_of((description["rho"] - self._middle) / self._half_range)
 
     def parameters(self, theta: np.ndarray) -> dict[str, Any]:
         return {"rho": self._rho(theta)}

@@ -1,14 +1,32 @@
 """Structures that are a correlation matrix, times a variance for each level on request."""
 
 from abc import abstractmethod
+from typing import Any
 
 import numpy as np
 
-from fastarray.cov.base import BOUNDARY, FLOOR, Pilot, Structure, floored_squares, unit_roots
-from fastarray.factors import DenseFactor, Factor
+from fastarray.cov.base import (
+    BOUNDARY,
+    FLOOR,
+    Description,
+    Pilot,
+    Structure,
+    floored_roots,
+    floored_squares,
+    floored_squares_jacobian,
+    unit_roots,
+)
+from fastarray.factors import DenseFactor, Factor, Tangents
 
 # The largest correlation, or partial correlation.
 CEILING = 1 - FLOOR
+# A longer axis gets no matrix to start from, which costs a few steps, and starts at this value.
+LONGEST_PILOT, FIRST_CORRELATION = 200, 0.3
+
+
+def angles_of(sines: Any) -> np.ndarray:
+    """The arcsine of values that rounding may have taken just past ±1."""
+    return np.arcsin(np.clip(np.atleast_1d(sines), -1.0, 1.0))
 
 
 class CorrelationStructure(Structure):
@@ -28,25 +46,59 @@ class CorrelationStructure(Structure):
         """The covariance of any `levels`, which have these standard deviations."""
 
     @abstractmethod
-    def log_tangents(self, theta: np.ndarray) -> np.ndarray:
-        """The tangents by the angles, then by any log standard deviations."""
+    def angle_tangents(self, theta: np.ndarray) -> Tangents:
+        """The tangents by the angles."""
+
+    @abstractmethod
+    def deviation_tangents(self, factor: Any, weights: np.ndarray) -> np.ndarray:
+        """The tangents along (k, m) changes of the log standard deviations."""
 
     @abstractmethod
     def log_gradient(self, theta: np.ndarray, gamma: np.ndarray) -> np.ndarray:
-        """The gradient by the same."""
+        """The gradient by the angles, then by any log standard deviations."""
 
-    def _by_roots(self, theta: np.ndarray, by_logs: np.ndarray) -> np.ndarray:
-        if self.heterogeneous:
-            roots, own = theta[self.n_angles :], by_logs[self.n_angles :].T
-            own /= floored_squares(roots)
-            own[...] = 2 * roots * (own + FLOOR * own.mean(axis=-1, keepdims=True))
-        return by_logs
+    @abstractmethod
+    def describe_angles(self, angles: np.ndarray) -> Description:
+        """The correlations that the angles stand for."""
 
-    def tangents(self, theta: np.ndarray) -> np.ndarray:
-        return self._by_roots(theta, self.log_tangents(theta))
+    @abstractmethod
+    def restore_angles(self, description: Description) -> np.ndarray:
+        """The inverse of `describe_angles`."""
+
+    def derivatives(self, theta: np.ndarray) -> Tangents:
+        by_angle, roots, n = self.angle_tangents(theta), theta[self.n_angles :], self.n_angles
+        if not self.heterogeneous:
+            return by_angle
+
+        def take(which: slice) -> np.ndarray:
+            start, stop, _ = which.indices(len(theta))
+            own = slice(max(start - n, 0), max(stop - n, 0))
+            weights = floored_squares_jacobian(roots, own) / floored_squares(roots)
+            by_root = self.deviation_tangents(by_angle.factor, weights)
+            return np.concatenate([by_angle.take(slice(min(start, n), min(stop, n))), by_root])
+
+        return Tangents(by_angle.factor, len(theta), take)
 
     def gradient(self, theta: np.ndarray, gamma: np.ndarray) -> np.ndarray:
-        return self._by_roots(theta, self.log_gradient(theta, gamma))
+        gradient = self.log_gradient(theta, gamma)
+        if self.heterogeneous:
+            roots = theta[self.n_angles :]
+            own = gradient[self.n_angles :] / floored_squares(roots)
+            gradient[self.n_angles :] = 2 * roots * (own + FLOOR * own.mean())
+        return gradient
+
+    def describe(self, theta: np.ndarray) -> Description:
+        own = {"deviations": self.deviations(theta)} if self.heterogeneous else {}
+        return (self.describe_angles(theta[: self.n_angles]) if self.n_angles else {}) | own
+
+    def restore(self, description: Description) -> tuple[np.ndarray, float]:
+        theta = np.zeros(self.n_theta)
+        if self.n_angles:
+            theta[: self.n_angles] = self.restore_angles(description).reshape(self.n_angles)
+        if self.heterogeneous:
+            deviations = description["deviations"].reshape(self.units.shape)
+            theta[self.n_angles :] = floored_roots(deviations / self.units)
+        return theta, 1.0
 
     @property
     def n_theta(self) -> int:
@@ -99,24 +151,26 @@ class DenseCorrelation(CorrelationStructure):
         """The (m, m) correlations of any `levels`."""
 
     @abstractmethod
-    def correlation_tangents(self, angles: np.ndarray) -> np.ndarray:
-        """The (angles, m, m) derivatives of the seen levels' correlations."""
+    def correlation_tangents(self, angles: np.ndarray, which: slice) -> np.ndarray:
+        """The (k, m, m) derivatives of the seen levels' correlations by some of the angles."""
 
     def scaled(self, angles: np.ndarray, deviations: np.ndarray, levels: np.ndarray) -> Factor:
         return DenseFactor(self.correlation(angles, levels) * np.outer(deviations, deviations))
 
-    def log_tangents(self, theta: np.ndarray) -> np.ndarray:
-        deviations = self.deviations(theta)
-        by_angle = self.correlation_tangents(theta[: self.n_angles])
-        by_angle = by_angle * np.outer(deviations, deviations)
-        if not self.heterogeneous:
-            return by_angle
-        rows = np.eye(len(deviations))[:, :, None] * self.factor(theta).dense()
-        return np.concatenate([by_angle, rows + rows.transpose(0, 2, 1)])
+    def angle_tangents(self, theta: np.ndarray) -> Tangents:
+        angles, scales = theta[: self.n_angles], np.outer(*[self.deviations(theta)] * 2)
+        return Tangents(
+            self.factor(theta),
+            self.n_angles,
+            lambda which: self.correlation_tangents(angles, which) * scales,
+        )
+
+    def deviation_tangents(self, factor: Any, weights: np.ndarray) -> np.ndarray:
+        return (weights[:, :, None] + weights[:, None, :]) * factor.dense()
 
     def angle_gradient(self, angles: np.ndarray, gamma: np.ndarray) -> np.ndarray:
         """∂ℓ/∂angles from the gradient by the correlations."""
-        return np.tensordot(self.correlation_tangents(angles), gamma)
+        return np.tensordot(self.correlation_tangents(angles, slice(None)), gamma)
 
     def log_gradient(self, theta: np.ndarray, gamma: np.ndarray) -> np.ndarray:
         deviations = self.deviations(theta)

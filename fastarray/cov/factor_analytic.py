@@ -1,13 +1,16 @@
 """A few common factors and a specific variance for each level."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from fastarray.arrays import whole_number
-from fastarray.cov.base import BOUNDARY, FLOOR, Pilot, unit_roots
+from fastarray.arguments import whole_number
+from fastarray.cov.base import BOUNDARY, FLOOR, Description, Pilot, unit_roots
 from fastarray.cov.shrinkage import ShrinkableStructure
 from fastarray.errors import InputError
+from fastarray.factors import Factor, Tangents
+from fastarray.factors.low_rank import LoadingTangents, low_rank
 
 
 class FactorAnalytic(ShrinkableStructure):
@@ -65,21 +68,46 @@ class FactorAnalytic(ShrinkableStructure):
         loadings = self._split(theta)[0]
         return loadings @ loadings.T + np.diag(self._specific(theta))
 
-    def tangents(self, theta: np.ndarray) -> np.ndarray:
-        (loadings, roots), size = self._split(theta), len(self.units)
-        each = np.arange(size)
-        tangents = np.zeros((len(theta), size, size))
-        rows = (loadings * self.units[:, None]).T * self.units[:, None, None]
-        by_loading = tangents[size:].reshape(size, self.rank, size, size)
-        by_loading[each, :, each] = rows
-        by_loading[each, :, :, each] += rows
-        tangents[each, each, each] = 2 * roots * self.units**2
-        tangents[:, each, each] += np.outer(2 * FLOOR / size * theta, self.units**2)
-        return tangents
+    def _in_units(self, theta: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The loadings and the specific variances, in the data's units."""
+        return self._split(theta)[0] * self.units[:, None], self._specific(theta) * self.units**2
+
+    def factor(self, theta: np.ndarray) -> Factor:
+        return low_rank(*self._in_units(theta))
+
+    def derivatives(self, theta: np.ndarray) -> Tangents:
+        roots, variances = self._split(theta)[1], self.units**2
+        return LoadingTangents(
+            self.factor(theta),
+            self._in_units(theta)[0],
+            rates=np.append(2 * roots * variances, self.units.repeat(self.rank)),
+            drifts=2 * FLOOR / len(roots) * theta,
+            drift_direction=variances,
+            contract=partial(self.gradient, theta),
+        )
 
     def pull_back(self, theta: np.ndarray, gamma: np.ndarray) -> np.ndarray:
-        (loadings, roots), own = self._split(theta), gamma.diagonal()
-        return 2 * (np.append(own * roots, gamma @ loadings) + FLOOR * own.sum() / len(own) * theta)
+        (loadings, roots), own = self._split(theta), gamma.diagonal(0, -2, -1)
+        by_loading = (gamma @ loadings).reshape(*own.shape[:-1], -1)
+        by_floor = FLOOR * own.sum(axis=-1, keepdims=True) / len(roots) * theta
+        return 2 * (np.concatenate([own * roots, by_loading], axis=-1) + by_floor)
+
+    def hessian(self, theta: np.ndarray, gamma: np.ndarray) -> np.ndarray:
+        gamma, size = gamma * np.outer(self.units, self.units), len(self.units)
+        half = FLOOR * gamma.trace() / size * np.eye(len(theta))
+        half[:size, :size] += np.diag(gamma.diagonal())
+        half[size:, size:] += np.kron(gamma, np.eye(self.rank))
+        return 2 * half
+
+    def describe(self, theta: np.ndarray) -> Description:
+        return dict(zip(("loadings", "specific"), self._in_units(theta), strict=True))
+
+    def restore(self, description: Description) -> tuple[np.ndarray, float]:
+        size = len(self.units)
+        loadings = description["loadings"].reshape(size, self.rank) / self.units[:, None]
+        specific = description["specific"].reshape(size) / self.units**2
+        floor = FLOOR / (1 + FLOOR) * (np.square(loadings).sum() + specific.sum()) / size
+        return np.append(np.sqrt(np.maximum(specific - floor, 0.0)), loadings), 1.0
 
     def normalise(self, theta: np.ndarray) -> tuple[np.ndarray, float]:
         loadings, roots = self._split(theta)

@@ -1,10 +1,21 @@
 """Structures whose levels are independent."""
 
+from functools import partial
+
 import numpy as np
 
-from fastarray.cov.base import BOUNDARY, FLOOR, Pilot, Structure, floored_squares, unit_roots
-from fastarray.cov.base import floored_squares_jacobian as jacobian
-from fastarray.factors import DiagonalFactor, Factor, IdentityFactor
+from fastarray.cov.base import (
+    BOUNDARY,
+    FLOOR,
+    Description,
+    Pilot,
+    Structure,
+    floored_roots,
+    floored_squares,
+    floored_squares_jacobian,
+    unit_roots,
+)
+from fastarray.factors import DiagonalFactor, Factor, IdentityFactor, Tangents
 
 
 class Identity(Structure):
@@ -25,9 +36,6 @@ class Identity(Structure):
     def factor(self, theta: np.ndarray) -> Factor:
         return IdentityFactor(len(self.levels.seen))
 
-    def tangents(self, theta: np.ndarray) -> np.ndarray:
-        return np.zeros((0, len(self.levels.seen)))
-
     def whole_factor(self, theta: np.ndarray) -> Factor:
         return IdentityFactor(self.levels.size)
 
@@ -47,19 +55,27 @@ class Diagonal(Structure):
     def factor(self, theta: np.ndarray) -> Factor:
         return DiagonalFactor(floored_squares(theta) * self.units**2)
 
-    def tangents(self, theta: np.ndarray) -> np.ndarray:
-        return jacobian(theta) * self.units**2
+    def derivatives(self, theta: np.ndarray) -> Tangents:
+        def take(which: slice) -> np.ndarray:
+            return floored_squares_jacobian(theta, which) * self.units**2
+
+        return Tangents(self.factor(theta), len(theta), take, partial(self.gradient, theta))
 
     def gradient(self, theta: np.ndarray, gamma: np.ndarray) -> np.ndarray:
         standardised = gamma * self.units**2
-        return 2 * theta * (standardised + FLOOR * standardised.mean())
+        return 2 * theta * (standardised + FLOOR * standardised.mean(axis=-1, keepdims=True))
 
     def normalise(self, theta: np.ndarray) -> tuple[np.ndarray, float]:
         return unit_roots(np.abs(theta), len(theta))
 
     def maximise(self, theta: np.ndarray, scatter: np.ndarray, n_fibres: float) -> np.ndarray:
-        variances = scatter / self.units**2
-        return np.sqrt(np.maximum(variances - FLOOR * variances.mean() / (1 + FLOOR), 0.0))
+        return floored_roots(scatter / self.units**2)
+
+    def describe(self, theta: np.ndarray) -> Description:
+        return {"variances": self.factor(theta).diagonal()}
+
+    def restore(self, description: Description) -> tuple[np.ndarray, float]:
+        return floored_roots(description["variances"].reshape(self.n_theta) / self.units**2), 1.0
 
     def boundary(self, theta: np.ndarray) -> str | None:
         vanished = np.flatnonzero(theta**2 < BOUNDARY * np.mean(theta**2))

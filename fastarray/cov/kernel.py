@@ -5,12 +5,14 @@ from typing import Any
 
 import numpy as np
 
-from fastarray.arrays import non_negative
+from fastarray.arguments import non_negative
 from fastarray.cov.base import (
     BOUNDARY,
     FLOOR,
+    Description,
     Pilot,
     Structure,
+    floored_roots,
     floored_squares,
     floored_squares_jacobian,
     unit_roots,
@@ -51,7 +53,8 @@ class _SingleKernel(KernelStructure):
     def prepare(self) -> None:
         self.aligned = [align(self.K, self.levels, self.decay)]
         self._seen = self.kernels_of(self.levels.seen)[0]
-        self._unit = self._seen.mean_variance or 1.0
+        # The mean variance, which makes θ free of the kernel's scale.
+        self.unit = self._seen.mean_variance or 1.0
 
 
 class Fixed(_SingleKernel):
@@ -71,13 +74,16 @@ class Fixed(_SingleKernel):
         return np.zeros(0)
 
     def combine(self, theta: np.ndarray, kernels: list[KnownMatrix], noise: bool = True) -> Factor:
-        return RidgeFactor(kernels[0], 1 / self._unit, 0.0)
+        return RidgeFactor(kernels[0], 1 / self.unit, 0.0)
 
-    def tangents(self, theta: np.ndarray) -> np.ndarray:
-        return np.zeros((0, len(self.levels.seen)))
+    def describe(self, theta: np.ndarray) -> Description:
+        return {"weight": 1 / self.unit}
+
+    def restore(self, description: Description) -> tuple[np.ndarray, float]:
+        return np.zeros(0), description["weight"] * self.unit
 
     def reference(self, theta: np.ndarray) -> float:
-        return 1 / self._unit
+        return 1 / self.unit
 
 
 class Kernel(_SingleKernel):
@@ -101,10 +107,10 @@ class Kernel(_SingleKernel):
 
     def combine(self, theta: np.ndarray, kernels: list[KnownMatrix], noise: bool = True) -> Factor:
         weight, ridge = floored_squares(theta)
-        return RidgeFactor(kernels[0], weight / self._unit, ridge * noise)
+        return RidgeFactor(kernels[0], weight / self.unit, ridge * noise)
 
     def tangents(self, theta: np.ndarray) -> np.ndarray:
-        values = self._seen.spectrum()[0] / self._unit
+        values = self._seen.spectrum()[0] / self.unit
         return floored_squares_jacobian(theta) @ np.array([values, np.ones(len(values))])
 
     def normalise(self, theta: np.ndarray) -> tuple[np.ndarray, float]:
@@ -114,7 +120,7 @@ class Kernel(_SingleKernel):
         """The paper's spectral update: σ² has a closed form, and λ is found on a line."""
         from scipy.optimize import brentq
 
-        values = self._seen.spectrum()[0] / self._unit
+        values = self._seen.spectrum()[0] / self.unit
 
         def slope(log_ratio: float) -> float:
             weights = 1 / (values + np.exp(log_ratio))
@@ -131,11 +137,18 @@ class Kernel(_SingleKernel):
                 near = brentq(slope, near, far, xtol=1e-14) if slope(near) * step > 0 else near
                 break
             near = far
-        shares = np.array([1.0, np.exp(near)]) / (1 + np.exp(near))
-        return np.sqrt(np.maximum(shares - FLOOR / 2 / (1 + FLOOR), 0.0))
+        return floored_roots(np.array([1.0, np.exp(near)]) / (1 + np.exp(near)))
+
+    def describe(self, theta: np.ndarray) -> Description:
+        weight, noise = floored_squares(theta)
+        return {"weight": weight / self.unit, "noise": noise}
+
+    def restore(self, description: Description) -> tuple[np.ndarray, float]:
+        weights = np.array([description["weight"] * self.unit, description["noise"]])
+        return floored_roots(weights), 1.0
 
     def reference(self, theta: np.ndarray) -> float:
-        return floored_squares(theta)[0] / self._unit
+        return floored_squares(theta)[0] / self.unit
 
     def parameters(self, theta: np.ndarray) -> dict[str, Any]:
         return {"lambda": floored_squares(theta)[1] / self.reference(theta)}

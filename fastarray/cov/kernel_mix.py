@@ -8,7 +8,9 @@ import numpy as np
 
 from fastarray.cov.base import (
     BOUNDARY,
+    Description,
     Pilot,
+    floored_roots,
     floored_squares,
     floored_squares_jacobian,
     unit_roots,
@@ -16,7 +18,7 @@ from fastarray.cov.base import (
 from fastarray.cov.kernel import KernelStructure
 from fastarray.cov.known import GivenKernel, align
 from fastarray.errors import InputError
-from fastarray.factors import DenseFactor, Factor, KnownMatrix
+from fastarray.factors import DenseFactor, Factor, KnownMatrix, Tangents
 
 
 class KernelMix(KernelStructure):
@@ -42,18 +44,19 @@ class KernelMix(KernelStructure):
         self._pairs = list(combinations(range(len(self.kernels)), 2)) if self.products else []
         self._seen = self._parts(self.kernels_of(self.levels.seen))
         means = np.einsum("kii->k", self._seen) / len(self.levels.seen)
-        self._units = np.where(means > 0, means, 1.0)
+        # The mean variance of each part, which makes θ free of the kernels' scales.
+        self.part_units = np.where(means > 0, means, 1.0)
 
     def _parts(self, kernels: list[KnownMatrix]) -> np.ndarray:
         own = [kernel.matrix for kernel in kernels]
         return np.array([*own, *(own[i] * own[j] for i, j in self._pairs), np.eye(len(own[0]))])
 
     def _weights(self, theta: np.ndarray) -> np.ndarray:
-        return floored_squares(theta) / self._units
+        return floored_squares(theta) / self.part_units
 
     @property
     def n_theta(self) -> int:
-        return len(self._units)
+        return len(self.part_units)
 
     def start(self, pilot: Pilot) -> np.ndarray:
         return np.sqrt(np.append(np.full(self.n_theta - 1, 0.5 / (self.n_theta - 1)), 0.5))
@@ -66,14 +69,26 @@ class KernelMix(KernelStructure):
         weights[-1] *= noise
         return DenseFactor(np.tensordot(weights, self._parts(kernels), 1))
 
-    def tangents(self, theta: np.ndarray) -> np.ndarray:
-        return np.tensordot(floored_squares_jacobian(theta) / self._units, self._seen, 1)
+    def derivatives(self, theta: np.ndarray) -> Tangents:
+        def take(which: slice) -> np.ndarray:
+            rates = floored_squares_jacobian(theta, which) / self.part_units
+            return np.tensordot(rates, self._seen, 1)
+
+        return Tangents(self.factor(theta), len(theta), take)
 
     def gradient(self, theta: np.ndarray, gamma: np.ndarray) -> np.ndarray:
-        return floored_squares_jacobian(theta) @ (np.tensordot(self._seen, gamma) / self._units)
+        return floored_squares_jacobian(theta) @ (np.tensordot(self._seen, gamma) / self.part_units)
 
     def normalise(self, theta: np.ndarray) -> tuple[np.ndarray, float]:
         return unit_roots(np.abs(theta), 1.0)
+
+    def describe(self, theta: np.ndarray) -> Description:
+        weights = self._weights(theta)
+        return {"weights": weights[:-1], "noise": weights[-1]}
+
+    def restore(self, description: Description) -> tuple[np.ndarray, float]:
+        weights = np.append(description["weights"], description["noise"]).reshape(self.n_theta)
+        return floored_roots(weights * self.part_units), 1.0
 
     def reference(self, theta: np.ndarray) -> float:
         return float(self._weights(theta)[:-1].sum())

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 from scipy.linalg import lapack
 
-from fastarray.arrays import as_floats, axis_labels
+from fastarray.arguments import as_floats, axis_labels
 from fastarray.compute import threads
 from fastarray.cov.base import Levels
+from fastarray.data.grid import match_labels
 from fastarray.errors import InputError, list_some, warn
 from fastarray.factors import KnownMatrix
 from fastarray.factors.spectral import decompose
-from fastarray.grid import match_labels
 
 # Kinship files are often rounded to three or four decimals, and must pass.
 _ASYMMETRY = 1e-3  # of the largest entry
@@ -21,7 +21,7 @@ _NEGATIVE_OF_LARGEST = 1e-3  # of the largest eigenvalue
 _NEGATIVE_OF_MEAN = 0.05  # of the mean eigenvalue
 # Kinships computed pair by pair, from markers with gaps, go further; they pass with a warning.
 _NEGATIVE_OF_TRACE = 0.01
-_ROUNDING = 1e-11
+_ROUNDING = 1e-11  # of the mean variance: an eigenvalue no more negative than this needs no repair
 
 
 @dataclass(frozen=True)

@@ -7,21 +7,17 @@ from typing import Any
 
 import numpy as np
 
-from fastarray.cov.base import BOUNDARY, FLOOR, Levels, Structure
+from fastarray.cov.base import BOUNDARY, FLOOR, Description, Levels, Structure
 from fastarray.cov.independent import Identity
-from fastarray.cov.recommended import Trial
+from fastarray.cov.recipe import Trial
 from fastarray.cov.unstructured import Unstructured
+from fastarray.data.contract import Data
+from fastarray.data.grid import Axes, Grid, spread_levels
 from fastarray.errors import InputError
-from fastarray.factors import Term
-from fastarray.grid import Axes, Grid, seen_levels, spread_levels
+from fastarray.factors import Term, TermGradient
 
-
-@dataclass(frozen=True)
-class TermGradient:
-    """The derivatives of the log-likelihood by a term's log scale and by each of its factors."""
-
-    log_scale: float
-    factors: dict[Axes, np.ndarray]
+_LIGHT = 0.05  # of the observed fibres: a lighter penalty changes a step's length by as little
+_COSTLY_LEVELS = 32  # beyond this, differentiating a penalty twice costs more than the steps saved
 
 
 @dataclass(frozen=True)
@@ -34,10 +30,10 @@ class Component:
     part: slice
 
 
-def resolve(cov: Any, grid: Grid, data: Any = None) -> list[dict[Axes, Structure]]:
+def resolve(cov: Any, data: Data) -> list[dict[Axes, Structure]]:
     """Turn `fit`'s ``cov`` argument into terms that give every axis one structure."""
     if isinstance(cov, Trial):
-        cov = cov.terms(data.values, data.observed, grid)
+        cov = cov.rule(data)
     terms = list(cov) if isinstance(cov, list | tuple) else [{} if cov is None else cov]
     parts = [
         part for term in terms for part in (term.values() if isinstance(term, Mapping) else [term])
@@ -49,7 +45,7 @@ def resolve(cov: Any, grid: Grid, data: Any = None) -> list[dict[Axes, Structure
             "cov must be a dict from axes to structures, such as {0: cov.Kernel(K)}, "
             f"or a list of such dicts, not {cov!r}."
         )
-    return [_resolve_term(term, grid) for term in terms]
+    return [_resolve_term(term, data.grid) for term in terms]
 
 
 def _resolve_term(term: Mapping[Any, Any], grid: Grid) -> dict[Axes, Structure]:
@@ -77,25 +73,21 @@ class CovarianceModel:
     """Structures bound to data. θ holds the root of each term's scale, then each structure's θ."""
 
     def __init__(
-        self,
-        terms: list[dict[Axes, Structure]],
-        grid: Grid,
-        observed: np.ndarray,
-        kernels: dict[Axes, Any] | None = None,
+        self, terms: list[dict[Axes, Structure]], data: Data, kernels: dict[Axes, Any] | None = None
     ) -> None:
-        self.spec, self.grid = terms, grid
+        self.spec, self.grid = terms, data.grid
         # Aligned kernels with their decompositions, which a refit on this grid can take over.
         self.kernels = {} if kernels is None else kernels
         self.n_terms = self.n_theta = len(terms)
         # Each term's scale at the start, so that its root in θ is of order one.
         self.scale_units = np.ones(self.n_terms)
         every_axes = dict.fromkeys(axes for term in terms for axes in term)
-        self.seen = {axes: seen_levels(observed, axes) for axes in every_axes}
+        self.seen = {axes: data.seen_levels(axes) for axes in every_axes}
         self._centred: bool | None = None
         self.components: list[Component] = []
         for index, term in enumerate(terms):
             for axes, structure in term.items():
-                bound = structure.bind(Levels(grid, axes, self.seen[axes], self.kernels))
+                bound = structure.bind(Levels(self.grid, axes, self.seen[axes], self.kernels))
                 part = slice(self.n_theta, self.n_theta + bound.n_theta)
                 self.components.append(Component(index, axes, bound, part))
                 self.n_theta = part.stop
@@ -113,6 +105,10 @@ class CovarianceModel:
     def of_term(self, term: int) -> list[Component]:
         """The components of one term."""
         return [component for component in self.components if component.term == term]
+
+    def locate(self, c: Component) -> str:
+        """A component's axes, and its term if there are several, for a message."""
+        return self.grid.describe(c.axes) + (f" in term {c.term}" if self.n_terms > 1 else "")
 
     def varying(self) -> Iterator[Component]:
         """The components that have parameters."""
@@ -175,6 +171,23 @@ class CovarianceModel:
             total[c.part] = c.structure.gradient(theta[c.part], gradients[c.term].factors[c.axes])
         return total
 
+    def curvature(
+        self, theta: np.ndarray, gradients: list[TermGradient], n_obs: int = 0
+    ) -> list[tuple[slice, np.ndarray]]:
+        """The blocks that penalties, and the bending of Σ(θ), add to the negative Hessian.
+
+        At a boundary they are all the curvature there is. Given `n_obs`, penalties that are
+        costly to differentiate and light beside so many observations are left out.
+        """
+        by_log_scale = np.array([gradient.log_scale for gradient in gradients])
+        by_scale = -2 * by_log_scale * self.scale_units / self.scales(theta)
+        blocks = [(slice(self.n_terms), np.diag(by_scale))]
+        for c in self.varying():
+            size, gamma = len(c.structure.levels.seen), gradients[c.term].factors[c.axes]
+            negligible = size > _COSTLY_LEVELS and c.structure.shrinkage < _LIGHT * n_obs / size
+            blocks.append((c.part, c.structure.curvature(theta[c.part], gamma, not negligible)))
+        return blocks
+
     def penalty(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
         """The sum of the structures' penalties, and its gradient."""
         total, gradient = 0.0, np.zeros(self.n_theta)
@@ -182,6 +195,28 @@ class CovarianceModel:
             value, gradient[c.part] = c.structure.penalty(theta[c.part])
             total += value
         return total, gradient
+
+    def describe(self, theta: np.ndarray) -> list[Description]:
+        """Each term's ``scale``, and the values that define its ``factors``."""
+        return [
+            {
+                "scale": scale,
+                "factors": [c.structure.describe(theta[c.part]) for c in self.of_term(term)],
+            }
+            for term, scale in enumerate(self.scales(theta).tolist())
+        ]
+
+    def restore(self, terms: list[Description]) -> np.ndarray:
+        """The inverse of `describe`, up to rounding."""
+        theta = np.empty(self.n_theta)
+        shares = np.reshape([term["scale"] for term in terms], self.n_terms) / self.scale_units
+        factors = (factor for term in terms for factor in term["factors"])
+        for c, description in zip(self.components, factors, strict=True):
+            theta[c.part], multiple = c.structure.restore(description)
+            shares[c.term] *= multiple
+        total = shares.sum() / (1 + FLOOR * (self.n_terms - 1))
+        theta[: self.n_terms] = np.sqrt(np.maximum(shares - FLOOR * total, 0.0) / (1 - FLOOR))
+        return theta
 
     def normalise(self, theta: np.ndarray) -> np.ndarray:
         """A standard θ for the same covariance, with all scale in the terms' scales."""

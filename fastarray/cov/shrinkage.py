@@ -4,7 +4,7 @@ from abc import abstractmethod
 
 import numpy as np
 
-from fastarray.arrays import non_negative, one_of
+from fastarray.arguments import non_negative, one_of
 from fastarray.cov.base import Structure
 from fastarray.factors import DenseFactor, Factor
 
@@ -75,7 +75,7 @@ class ShrinkableStructure(Structure):
 
     @abstractmethod
     def pull_back(self, theta: np.ndarray, gamma: np.ndarray) -> np.ndarray:
-        """A gradient by θ, from one by the standardised matrix."""
+        """(…, θ) gradients by θ, from (…, m, m) ones by the standardised matrix."""
 
     def factor(self, theta: np.ndarray) -> Factor:
         return DenseFactor(self.standardised(theta) * np.outer(self.units, self.units))

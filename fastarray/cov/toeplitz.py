@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from fastarray.cov.base import FLOOR, Pilot
-from fastarray.cov.correlation import CEILING, DenseCorrelation
+from fastarray.cov.base import FLOOR, Description, Pilot
+from fastarray.cov.correlation import CEILING, DenseCorrelation, angles_of
 
 
 def _autocorrelations(partial: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -71,12 +71,19 @@ class Toeplitz(DenseCorrelation):
         lags = self._lags(levels)
         return self._by_lag(angles, lags.max())[0][lags]
 
-    def correlation_tangents(self, angles: np.ndarray) -> np.ndarray:
-        return self._by_lag(angles, self.n_angles)[1][:, self._seen_lags]
+    def correlation_tangents(self, angles: np.ndarray, which: slice) -> np.ndarray:
+        return self._by_lag(angles, self.n_angles)[1][which][:, self._seen_lags]
 
     def angle_gradient(self, angles: np.ndarray, gamma: np.ndarray) -> np.ndarray:
         by_lag = np.bincount(self._seen_lags.ravel(), gamma.ravel())
         return self._by_lag(angles, self.n_angles)[1] @ by_lag
+
+    def describe_angles(self, angles: np.ndarray) -> Description:
+        # Near their limits, the correlations themselves no longer determine the later ones.
+        return {"partial_correlations": CEILING * np.sin(angles)}
+
+    def restore_angles(self, description: Description) -> np.ndarray:
+        return angles_of(description["partial_correlations"] / CEILING)
 
     def parameters(self, theta: np.ndarray) -> dict[str, Any]:
         return {"rho": self._by_lag(theta[: self.n_angles], self.levels.size - 1)[0][1:]}

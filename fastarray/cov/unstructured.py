@@ -1,12 +1,15 @@
 """A covariance with every entry free."""
 
+from functools import partial
+
 import numpy as np
 
-from fastarray.cov.base import FLOOR, Pilot, singular_levels, unit_roots
+from fastarray.cov.base import FLOOR, Description, Pilot, floored_roots, singular_levels, unit_roots
 from fastarray.cov.shrinkage import ShrinkableStructure, shrunken_spectrum
+from fastarray.factors import Tangents
 
-_NOISE_STEPS = 5
-_LONGEST_STRETCH = 50.0
+_NOISE_STEPS = 5  # toward the noise that stands for the missing cells; a rough value serves
+_LONGEST_STRETCH = 50.0  # of an EM step: longer ones are more often rejected than useful
 
 
 class Unstructured(ShrinkableStructure):
@@ -60,20 +63,26 @@ class Unstructured(ShrinkableStructure):
 
     def pull_back(self, theta: np.ndarray, gamma: np.ndarray) -> np.ndarray:
         product = gamma @ self._root(theta)
-        by_root = (product + product.T)[self._rows, self._columns] * self._weight
-        return by_root + 2 * FLOOR * gamma.trace() / len(gamma) * theta
+        by_root = (product + product.mT)[..., self._rows, self._columns] * self._weight
+        traces = np.trace(gamma, axis1=-2, axis2=-1)[..., None]
+        return by_root + 2 * FLOOR * traces / len(self.units) * theta
 
     def start(self, pilot: Pilot) -> np.ndarray:
         values, vectors = np.linalg.eigh(pilot())
         return self._from_spectrum(np.sqrt(values), vectors)
 
-    def tangents(self, theta: np.ndarray) -> np.ndarray:
-        root, size, each = self._root(theta), len(self.units), np.arange(len(theta))
-        half = np.zeros((len(theta), size, size))
-        half[each, self._rows] = root[self._columns] / self._weight[:, None]
-        half[each, self._columns] = root[self._rows] / self._weight[:, None]
-        half.reshape(len(theta), -1)[:, :: size + 1] += FLOOR / size * theta[:, None]
-        return (half + half.transpose(0, 2, 1)) * np.outer(self.units, self.units)
+    def derivatives(self, theta: np.ndarray) -> Tangents:
+        root, size = self._root(theta), len(self.units)
+
+        def take(which: slice) -> np.ndarray:
+            rows, columns, weight = self._rows[which], self._columns[which], self._weight[which]
+            half, each = np.zeros((len(rows), size, size)), np.arange(len(rows))
+            half[each, rows] = root[columns] / weight[:, None]
+            half[each, columns] = root[rows] / weight[:, None]
+            half.reshape(len(rows), -1)[:, :: size + 1] += FLOOR / size * theta[which, None]
+            return (half + half.mT) * np.outer(self.units, self.units)
+
+        return Tangents(self.factor(theta), len(theta), take, partial(self.gradient, theta))
 
     def normalise(self, theta: np.ndarray) -> tuple[np.ndarray, float]:
         root = self._root(theta)
@@ -88,10 +97,17 @@ class Unstructured(ShrinkableStructure):
         values, vectors = np.linalg.eigh(scatter / np.outer(self.units, self.units))
         if self.shrinkage:
             values = shrunken_spectrum(values, self.shrinkage / n_fibres)
-        values = np.maximum(values - FLOOR * values.mean() / (1 + FLOOR), 0.0)
-        return self._from_spectrum(np.sqrt(values), vectors)
+        return self._from_spectrum(floored_roots(values), vectors)
 
-    def lengthen(
+    def describe(self, theta: np.ndarray) -> Description:
+        return {"matrix": self.factor(theta).dense()}
+
+    def restore(self, description: Description) -> tuple[np.ndarray, float]:
+        scales = np.outer(self.units, self.units)
+        values, vectors = np.linalg.eigh(description["matrix"].reshape(scales.shape) / scales)
+        return self._from_spectrum(floored_roots(values), vectors), 1.0
+
+    def overrelax(
         self, theta: np.ndarray, move: np.ndarray, share: float, inflation: float
     ) -> np.ndarray:
         # Missing cells act like noise, which hides the directions of small variance most.

@@ -7,16 +7,16 @@ import numpy as np
 
 from fastarray.cov import Unstructured
 from fastarray.cov.model import Component, CovarianceModel
+from fastarray.data.contract import Data
+from fastarray.data.grid import Axes, Grid, by_level, spread_levels
 from fastarray.errors import ConvergenceWarning, InputError, list_some, warn
-from fastarray.estimation.data import Data
-from fastarray.estimation.progress import Record
+from fastarray.estimation.degeneracy import REMEDY
+from fastarray.estimation.optimisers.progress import Progress
 from fastarray.factors import DiagonalFactor, Term
-from fastarray.grid import Axes, Grid, by_level, spread_levels
 from fastarray.mean.model import MeanModel
 
-_CELLS_PER_PARAMETER = 8
+_CELLS_PER_PARAMETER = 8  # with fewer, iterative and exact fits were seen to differ by much
 _FEWEST_SPARE = 5  # values of a level beyond those that its mean takes
-_REMEDY = "cov.Unstructured(shrinkage=1), a factor model such as cov.FactorAnalytic(1)"
 
 
 def require_enough_fibres(cov: CovarianceModel, mean_rank: int) -> None:
@@ -30,7 +30,7 @@ def require_enough_fibres(cov: CovarianceModel, mean_rank: int) -> None:
                     f"Too few replicates for an unstructured covariance on "
                     f"{cov.grid.describe(c.axes)}: its {size} levels need at least {size} "
                     f"independent fibres after the mean, and the data have {fibres}. "
-                    f"Use {_REMEDY}, or a smaller mean."
+                    f"Use {REMEDY}, or a smaller mean."
                 )
 
 
@@ -54,7 +54,7 @@ def warn_of_uninformed(cov: CovarianceModel, theta: np.ndarray, data: Data) -> i
                 for pair in pairs[:10]
             ]
             warn(
-                f"On {locate(cov, c)}, {len(pairs)} pair(s) of levels are never observed together, "
+                f"On {cov.locate(c)}, {len(pairs)} pair(s) of levels are never observed together, "
                 f"so the data cannot inform their covariance: {list_some(names, len(pairs))}. "
                 "A factor model or shrinkage would determine it."
             )
@@ -109,18 +109,13 @@ def warn_of_unknown(cov: CovarianceModel, undetermined_mean: np.ndarray) -> None
         )
 
 
-def locate(cov: CovarianceModel, c: Component) -> str:
-    """A component's axes, and its term if there are several."""
-    return cov.grid.describe(c.axes) + (f" in term {c.term}" if cov.n_terms > 1 else "")
-
-
 def boundaries(cov: CovarianceModel, theta: np.ndarray) -> list[str]:
     """What lies on the boundary of the parameter space."""
     vanished = cov.vanished_terms(theta)
     found = [f"the variance of term {term} is zero" for term in vanished]
     for c in cov.varying():
         if c.term not in vanished and (what := c.structure.boundary(theta[c.part])):
-            found.append(f"on {locate(cov, c)}, {what}")
+            found.append(f"on {cov.locate(c)}, {what}")
     return found
 
 
@@ -151,40 +146,21 @@ def warn_of_probe_error(cov: CovarianceModel, n_obs: int) -> None:
         warn(
             f"There are only {n_obs:,} observed cells for {n_free:,} covariance parameters, so "
             "the iterative solver's estimates may lie far from the exact ones. "
-            f"Use solver='direct', or {_REMEDY}."
+            f"Use solver='direct', or {REMEDY}."
         )
 
 
-def warn_of_doubts(cov: CovarianceModel, record: Record) -> None:
+def warn_of_doubts(cov: CovarianceModel, theta: np.ndarray, progress: Progress) -> None:
     """Say why a fit did not converge, or that it did so on a boundary."""
-    theta = record.point.theta
-    if record.trouble:
-        warn(record.trouble, ConvergenceWarning)
-    elif record.spiking:
-        warn(
-            "The fit did not converge: the kernel is centred and the mean fits the average level "
-            "exactly, so the likelihood grows without bound as the noise vanishes. "
-            f"Use method='reml', which has no such spike, or {_REMEDY}.",
-            ConvergenceWarning,
-        )
-    elif record.collapsed:
-        what = "; ".join(
-            f"on {locate(cov, c)}, {c.structure.boundary(theta[c.part])}" for c in record.collapsed
-        )
-        warn(
-            f"The fit did not converge, because the likelihood grows without bound as the "
-            f"covariance becomes singular: {what}. A level is duplicated or constant, or there "
-            f"are too few replicates. Use {_REMEDY}, or leave a level out.",
-            ConvergenceWarning,
-        )
-    elif not record.converged:
+    if progress.trouble:
+        warn(progress.trouble, ConvergenceWarning)
+    elif not progress.converged:
+        steps = len(progress.history)
         advice = (
             "Raise max_iter, or use a simpler model."
-            if len(record.history) >= record.max_iter
-            else f"No step improves it, so the data may not identify the model. Try {_REMEDY}."
+            if steps >= progress.max_iter
+            else f"No step improves it, so the data may not identify the model. Try {REMEDY}."
         )
-        warn(
-            f"The fit did not converge in {len(record.history)} steps. {advice}", ConvergenceWarning
-        )
+        warn(f"The fit did not converge in {steps} steps. {advice}", ConvergenceWarning)
     elif found := boundaries(cov, theta):
         warn(f"The fit converged on the boundary of the parameter space: {'; '.join(found)}.")

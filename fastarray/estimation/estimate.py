@@ -1,28 +1,30 @@
 """A whole fit, from arrays and a model to estimates."""
 
-from collections.abc import Callable
+import math
 from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from fastarray.arrays import whole_number
+from fastarray.arguments import whole_number
 from fastarray.compute import threads
-from fastarray.cov.base import Structure
+from fastarray.cov.base import Description, Structure
 from fastarray.cov.model import CovarianceModel
+from fastarray.data.contract import Data
+from fastarray.data.grid import Axes
 from fastarray.errors import InputError, NotPositiveDefinite
 from fastarray.estimation import diagnostics
-from fastarray.estimation.chunked import ChunkedData, ChunkedLikelihood, stays_in_chunks
-from fastarray.estimation.data import Data
-from fastarray.estimation.em import run_em
+from fastarray.estimation.chunked import ChunkedObjective, is_sum_over_chunks
+from fastarray.estimation.exact import ExactObjective
 from fastarray.estimation.flipflop import run_flipflop
-from fastarray.estimation.likelihood import Likelihood, Point
-from fastarray.estimation.optimise import maximise
-from fastarray.estimation.progress import Record
+from fastarray.estimation.likelihood import Likelihood
+from fastarray.estimation.objective import Objective, Point
+from fastarray.estimation.optimisers.choice import maximise
+from fastarray.estimation.optimisers.progress import Progress
+from fastarray.estimation.sampled import SampledObjective
 from fastarray.estimation.start import start
 from fastarray.estimation.warm_start import warm_start
-from fastarray.grid import Axes
 from fastarray.mean.identification import Identification
 from fastarray.mean.model import MeanModel
 
@@ -54,6 +56,18 @@ class Outcome:
     n_mean_params: int
     n_cov_params: int
 
+    @property
+    def n_params(self) -> int:
+        """The number of free parameters."""
+        return self.n_mean_params + self.n_cov_params
+
+
+class Parameters(NamedTuple):
+    """Estimates in terms that do not depend on the optimisers, from the models' `describe`."""
+
+    cov: list[Description]
+    mean: list[Any]
+
 
 @dataclass(frozen=True)
 class Estimate:
@@ -62,9 +76,14 @@ class Estimate:
     data: Data
     cov: CovarianceModel
     mean: MeanModel
-    point: Point
+    parameters: Parameters
     options: Options
     outcome: Outcome
+
+    @cached_property
+    def point(self) -> Point:
+        """The parameters as θ and β. A loaded fit finds them the same way, and so to the bit."""
+        return Point(self.cov.restore(self.parameters.cov), self.mean.restore(self.parameters.mean))
 
     @cached_property
     def identification(self) -> Identification:
@@ -72,18 +91,8 @@ class Estimate:
         return self.mean.identify(self.point.beta)
 
     def likelihood(self) -> Likelihood:
-        """The objective that was maximised."""
-        data, reml = self.data, self.options.method == "reml"
-        return Likelihood(
-            data.values,
-            data.observed,
-            self.cov,
-            self.mean,
-            self.point,
-            reml,
-            self.options.solver,
-            self.options.seed,
-        )
+        """The likelihood that was maximised."""
+        return _likelihood(self.data, self.cov, self.mean, self.point, self.options)
 
     def with_threads(self, count: int | None) -> "Estimate":
         """The same, for work on another number of threads."""
@@ -112,49 +121,37 @@ def _require_method(options: Options, cov: CovarianceModel, mean: MeanModel) -> 
         )
 
 
-def bind(
-    data: Data,
-    cov_terms: list[dict[Axes, Structure]],
-    mean_spec: Any,
-    kernels: dict[Axes, Any] | None = None,
-) -> tuple[CovarianceModel, MeanModel]:
-    """The model on the levels of the data."""
-    if not isinstance(data, ChunkedData):
-        cov = CovarianceModel(cov_terms, data.grid, data.observed, kernels)
-        return cov, MeanModel(mean_spec, data.grid, data.observed)
-    counts, n_replicates = data.census
-    cov = CovarianceModel(cov_terms, data.grid, counts > 0, kernels)
-    return cov.on_replicates(data.grid, np.arange(n_replicates)), MeanModel(
-        mean_spec, data.grid, counts
-    )
-
-
-def _optimise(
+def _likelihood(
     data: Data, cov: CovarianceModel, mean: MeanModel, point: Point, options: Options
-) -> tuple[Record, str, int]:
-    """Run a fit; returns its record, its solver and its number of evaluations."""
-    run: Callable[[Likelihood, Record], None] = maximise
-    if isinstance(data, ChunkedData):
-        likelihood: Likelihood = ChunkedLikelihood(data, cov, mean)
-        run, solver = run_em, "direct"
-    else:
-        flipflop, reml = options.method == "flipflop", options.method == "reml"
-        asked = "direct" if flipflop else options.solver
-        likelihood = Likelihood(
-            data.values, data.observed, cov, mean, point, reml, asked, options.seed
-        )
-        run, solver = run_flipflop if flipflop else maximise, likelihood.plan.solver.name
-    record = Record(point, options.tol, options.max_iter, options.progress)
+) -> Likelihood:
+    solver = "direct" if options.method == "flipflop" else options.solver
+    reml = options.method == "reml"
+    return Likelihood(data.in_memory, cov, mean, point, reml, solver, options.seed)
+
+
+def _objective(
+    data: Data, cov: CovarianceModel, mean: MeanModel, point: Point, options: Options
+) -> tuple[Objective, str]:
+    """The objective for these data, and the name of its solver."""
+    if data.in_chunks:
+        return ChunkedObjective(data, cov, mean), "direct"
+    likelihood = _likelihood(data, cov, mean, point, options)
+    name = likelihood.plan.solver.name
+    return (ExactObjective if name == "direct" else SampledObjective)(likelihood), name
+
+
+def _optimise(objective: Objective, point: Point, options: Options) -> Progress:
+    progress = Progress(objective, point, options.tol, options.max_iter, options.progress)
     try:
-        run(likelihood, record)
+        (run_flipflop if options.method == "flipflop" else maximise)(objective, progress)
     except NotPositiveDefinite:
-        # The last accepted point stands, and is reported as not converged.
-        if likelihood.path is not None or not np.isfinite(record.loglik):
+        if not math.isfinite(progress.value):
             raise
-        record.converged = False
+        # The last accepted point stands.
+        progress.converged = False
     finally:
-        record.close()
-    return record, solver, likelihood.n_evaluations
+        progress.close()
+    return progress
 
 
 def estimate(
@@ -165,40 +162,42 @@ def estimate(
     init: Estimate | None = None,
     kernels: dict[Axes, Any] | None = None,
 ) -> Estimate:
-    """Fit a model, and warn of anything doubtful."""
-    if isinstance(data, ChunkedData) and not stays_in_chunks(
-        cov_terms, mean_spec, data.grid, options.method, options.solver
-    ):
+    """Bind a model to the data, start, build the objective, optimise, and warn of any doubt."""
+    is_plain = data.in_chunks and options.method == "ml" and options.solver != "iterative"
+    if not (is_plain and is_sum_over_chunks(cov_terms, mean_spec, data.grid)):
         data = data.in_memory
     # The optimisers try points where the arithmetic overflows, and step back from them.
     with threads.limit(options.threads), np.errstate(all="ignore"):
-        if not (data.census[0] if isinstance(data, ChunkedData) else data.observed).any():
+        if not data.n_obs:
             raise InputError("y has no observed cell: every value is missing.")
-        cov, mean = bind(data, cov_terms, mean_spec, kernels)
+        cov, mean = CovarianceModel(cov_terms, data, kernels), MeanModel(mean_spec, data)
         _require_method(options, cov, mean)
         diagnostics.require_enough_fibres(cov, mean.identification.rank)
         point = start(data, cov, mean, np.random.default_rng(options.seed))
         if init is not None:
             point = warm_start(cov, mean, point, init.cov, init.mean, init.point)
-        record, solver, n_evaluations = _optimise(data, cov, mean, point, options)
-        record.point = point = Point(
-            cov.normalise(record.point.theta), mean.constrained(record.point.beta)
-        )
-        identification = mean.identify(point.beta)
-        n_uninformed = diagnostics.warn_of_uninformed(cov, point.theta, data)
+        objective, solver = _objective(data, cov, mean, point, options)
+        progress = _optimise(objective, point, options)
+        value, error = objective.conclude(progress.point, progress.value)
+        progress.converged &= math.isfinite(value)
+        theta, beta = cov.normalise(progress.point.theta), mean.constrained(progress.point.beta)
+        identification = mean.identify(beta)
+        n_uninformed = diagnostics.warn_of_uninformed(cov, theta, data)
         diagnostics.warn_of_unknown(cov, identification.undetermined())
-        if solver == "iterative" and not data.observed.all():
-            diagnostics.warn_of_probe_error(cov, int(mean.counts.sum()))
-        diagnostics.warn_of_doubts(cov, record)
+        if error:
+            diagnostics.warn_of_probe_error(cov, data.n_obs)
+        diagnostics.warn_of_doubts(cov, theta, progress)
+        parameters = Parameters(cov.describe(theta), mean.describe(beta))
+    shift = value - progress.value
     outcome = Outcome(
-        loglik=record.loglik,
-        loglik_se=record.loglik_se,
-        converged=bool(record.converged and not (record.collapsed or record.spiking)),
-        history=record.history,
+        loglik=value + progress.penalty,
+        loglik_se=error,
+        converged=bool(progress.converged and not progress.trouble),
+        history=[own + shift for own in progress.history],
         solver=solver,
-        n_evaluations=n_evaluations,
-        n_obs=int(mean.counts.sum()),
+        n_evaluations=objective.n_evaluations,
+        n_obs=data.n_obs,
         n_mean_params=identification.rank,
         n_cov_params=cov.n_free - n_uninformed,
     )
-    return Estimate(data, cov, mean, point, options, outcome)
+    return Estimate(data, cov, mean, parameters, options, outcome)

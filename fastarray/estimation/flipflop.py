@@ -5,13 +5,18 @@ the imputed values had been observed. That leaves out their conditional covarian
 EM: it does not maximise the likelihood, and with many missing cells it degenerates.
 """
 
+from typing import cast
+
 import numpy as np
 
+from fastarray.data.array import ArrayData
+from fastarray.data.grid import spread_levels
 from fastarray.errors import NotPositiveDefinite
-from fastarray.estimation.em import maximise_factor, scale_change
-from fastarray.estimation.likelihood import Likelihood, Point
-from fastarray.estimation.progress import Record
-from fastarray.grid import spread_levels
+from fastarray.estimation.degeneracy import collapsing
+from fastarray.estimation.likelihood import Likelihood, Solution
+from fastarray.estimation.objective import Objective, Point
+from fastarray.estimation.optimisers.em import maximise_factor, scale_change
+from fastarray.estimation.optimisers.progress import Progress
 from fastarray.solvers import whole
 
 # The printed algorithm has degenerated once it falls this far below its best likelihood.
@@ -21,43 +26,47 @@ _LOSS_PER_PARAMETER = 1.0
 def _round(complete: Likelihood, point: Point) -> Point:
     cov, mean = complete.cov, complete.mean
     theta, beta = point.theta.copy(), point.beta.copy()
+
+    def solve() -> Solution:
+        return Solution(complete, Point(theta.copy(), beta), profile=False)
+
     for index, part in enumerate(mean.parts):
-        state, own = complete.at(Point(theta, beta)), mean.term_jacobian(beta, index)
-        score, active = state.mean_score(own), np.ones(own.size, dtype=bool)
-        beta[part] += own.solve_precision(state.terms[0], cov.seen, score, active)[0]
+        solution, own = solve(), mean.term_jacobian(beta, index)
+        score, active = solution.score(own), np.ones(own.size, dtype=bool)
+        beta[part] += own.solve_precision(solution.terms[0], cov.seen, score, active)[0]
     for c in cov.varying():
-        theta[c.part], ratio = maximise_factor(complete.at(Point(theta.copy(), beta)), c)
+        theta[c.part], ratio = maximise_factor(solve(), c)
         theta[0] *= np.sqrt(ratio)
-    theta[0] *= np.sqrt(scale_change(complete.at(Point(theta, beta)), 0))
+    theta[0] *= np.sqrt(scale_change(solve(), 0))
     return Point(theta, beta)
 
 
-def run_flipflop(likelihood: Likelihood, record: Record) -> None:
-    """Iterate from the record's point until the likelihood stops changing."""
-    cov, mean, shape = likelihood.cov, likelihood.mean, likelihood.cov.grid.shape
+def run_flipflop(objective: Objective, progress: Progress) -> None:
+    """Iterate until the likelihood stops changing. Imputing needs an `ExactObjective`."""
+    cov, mean, shape = objective.cov, objective.mean, objective.cov.grid.shape
     seen = np.ones(shape, dtype=bool)
     for axes, levels in cov.seen.items():
         seen &= spread_levels(np.isin(np.arange(cov.grid.size(axes)), levels), axes, shape)
-    state = likelihood.at(record.point)
-    record.visit(state)
-    complete = Likelihood(np.zeros(shape), seen, cov, mean, record.point, False, "direct")
-    best = state.loglik
-    while record.may_continue:
-        point, before = state.point, state.loglik
-        alpha = likelihood.layout.unpack(state.alpha * likelihood.plan.observed)
+    complete = Likelihood(ArrayData(np.zeros(shape), seen, cov.grid), cov, mean, progress.point)
+    here = cast(Solution, progress.begin(progress.point))
+    best = here.loglik
+    while progress.may_continue:
+        point, before = here.point, here.loglik
+        alpha = here.likelihood.layout.unpack(here.alpha * here.likelihood.plan.observed)
         residual = whole.multiply(cov.terms(point.theta, whole=True), alpha)[0]
-        complete.replace_data(mean.value(point.beta) + residual)
+        complete.residuals.replace_data(mean.value(point.beta) + residual)
         try:
-            state = likelihood.at(_round(complete, point))
+            there = progress.attempt(_round(complete, point))[0]
         except NotPositiveDefinite:
+            there = None
+        if there is None:
             best = np.inf
             break
-        record.accept(state)
-        best = max(best, state.loglik)
-        record.converged = abs(state.loglik - before) < likelihood.resolution(record.tol)
-    if best - record.loglik > _LOSS_PER_PARAMETER * cov.n_free or record.collapsed:
-        record.converged, record.collapsed = False, []
-        record.trouble = (
+        progress.accept(here := cast(Solution, there))
+        best = max(best, here.loglik)
+        progress.converged = abs(here.loglik - before) < progress.resolution
+    if best - here.loglik > _LOSS_PER_PARAMETER * cov.n_free or collapsing(here):
+        progress.trouble = (
             "The flip-flop algorithm degenerated: it treats imputed cells as observed, so its "
             "covariance shrinks toward a singular one while the likelihood falls. Use method='ml'."
         )

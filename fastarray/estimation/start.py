@@ -7,15 +7,16 @@ import numpy as np
 
 from fastarray.compute import elementwise
 from fastarray.cov.model import Component, CovarianceModel
+from fastarray.data.array import Moments
+from fastarray.data.contract import Data
+from fastarray.data.grid import Axes, by_level, spread_levels
 from fastarray.errors import InputError
-from fastarray.estimation.data import Data, Moments
 from fastarray.estimation.diagnostics import warn_of_thin_levels
-from fastarray.estimation.likelihood import Point
-from fastarray.grid import Axes, by_level, spread_levels
+from fastarray.estimation.objective import Point
 from fastarray.mean.model import MeanModel
 from fastarray.mean.parafac import ParafacTerm
 
-_REWEIGHTINGS = 8
+_REWEIGHTINGS = 8  # of the mean by the variances; it is only a start, and two or three usually do
 _ROUNDING = 1e-13  # a residual this small beside the values is no variation
 
 
@@ -90,7 +91,10 @@ def _fill_unknown(variances: np.ndarray, known: np.ndarray, shape: list[int]) ->
 def _fit_variances(
     components: list[Component], counts: np.ndarray, squares: np.ndarray, constant: dict[Axes, Any]
 ) -> tuple[float, np.ndarray]:
-    """Set the units of a term's structures by proportional fitting; return scale and variances."""
+    """Fit ``variance = scale · Π unit_k²`` by iterative proportional fitting.
+
+    Sets the units of the term's structures, and returns the scale and the variances.
+    """
     scaled = [c for c in components if c.structure.has_level_variances]
     shape = components[0].structure.levels.grid.shape
     own = tuple(m if any(k in c.axes for c in scaled) else 1 for k, m in enumerate(shape))

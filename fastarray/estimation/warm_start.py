@@ -5,7 +5,7 @@ import numpy as np
 from fastarray.cov.base import Structure
 from fastarray.cov.model import CovarianceModel
 from fastarray.errors import InputError
-from fastarray.estimation.likelihood import Point
+from fastarray.estimation.objective import Point
 from fastarray.factors import DiagonalFactor, Factor
 from fastarray.mean.model import MeanModel
 

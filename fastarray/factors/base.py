@@ -16,6 +16,11 @@ class Factor(ABC):
 
     size: int
 
+    @property
+    def product_flops(self) -> float:
+        """What `multiply` costs for each cell, beside one pass over the array."""
+        return 2.0 * self.size
+
     @abstractmethod
     def logdet(self) -> float:
         """log|Σ|."""
@@ -96,9 +101,9 @@ class Factor(ABC):
     def multiply_tangents(self, tangents: np.ndarray, x: np.ndarray, axis: int) -> np.ndarray:
         """Stack ``dΣ x`` for each of q tangents, where `x` is (1, …); the result is (q, …)."""
 
-    @abstractmethod
     def tangent_matrices(self, tangents: np.ndarray) -> np.ndarray:
-        """The (q, m, m) matrices dΣ."""
+        """The (q, m, m) matrices dΣ, for a few tangents."""
+        return self.multiply_tangents(tangents, np.eye(self.size)[None], 1)
 
     def dense(self) -> np.ndarray:
         """Σ as an (m, m) matrix."""

@@ -20,6 +20,10 @@ class DenseFactor(Factor):
 
     @cached_property
     def _inverted(self) -> tuple[np.ndarray, float]:
+        return self._invert()
+
+    def _invert(self) -> tuple[np.ndarray, float]:
+        """P and log|Σ|."""
         size = self.size
         work = compute.padded_square(size)
         work[:size, :size] = self.matrix

@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -20,6 +21,21 @@ class Term:
     def take(self, levels: dict[tuple[int, ...], np.ndarray]) -> "Term":
         """The term on some levels of each factor."""
         return Term(self.scale, {axes: f.take(levels[axes]) for axes, f in self.factors.items()})
+
+
+@dataclass
+class TermGradient:
+    """Derivatives by a term's log scale, and by some of its factors, under their keys."""
+
+    log_scale: float
+    factors: dict[Any, np.ndarray]
+
+    def plus(self, other: "TermGradient", weight: float = 1.0) -> "TermGradient":
+        """The sum with a multiple of another."""
+        factors = {key: own + weight * other.factors[key] for key, own in self.factors.items()}
+        return TermGradient(self.log_scale + weight * other.log_scale, factors)
+
+    __add__ = plus
 
 
 @dataclass(frozen=True)

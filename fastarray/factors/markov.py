@@ -24,6 +24,8 @@ class MarkovFactor(Factor):
         The level at each place in the chain.
     """
 
+    product_flops = 200.0  # two recurrences, each of whose steps waits for the one before
+
     def __init__(self, deviations: np.ndarray, links: np.ndarray, order: np.ndarray) -> None:
         self.deviations, self.links, self.order = deviations, links, order
         self.size = len(order)
@@ -156,6 +158,3 @@ class MarkovFactor(Factor):
         # The zero that ends the band stops the rolls from wrapping around.
         stacked = own * chain + link * np.roll(chain, -1, axis) + np.roll(link * chain, 1, axis)
         return self._times(np.take(stacked, self._place, axis), axis)
-
-    def tangent_matrices(self, tangents: np.ndarray) -> np.ndarray:
-        return self.multiply_tangents(tangents, np.eye(self.size)[None], 1)

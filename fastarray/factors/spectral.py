@@ -11,13 +11,10 @@ from fastarray.errors import NotPositiveDefinite
 from fastarray.factors.base import Factor, along_axis
 
 
-class _FixedBasis(Factor):
+class FixedBasis(Factor):
     """Σ = U diag(values) U'. The coordinates are (m,) diagonals in the basis U."""
 
     values: np.ndarray
-
-    def _rotated(self, x: np.ndarray, axis: int) -> np.ndarray:
-        return x
 
     def _positive_values(self) -> np.ndarray:
         if not self.values.min() > 0:
@@ -29,9 +26,6 @@ class _FixedBasis(Factor):
 
     def coordinates(self) -> np.ndarray:
         return self.values
-
-    def outer(self, a: np.ndarray, b: np.ndarray, axis: int) -> np.ndarray:
-        return elementwise.sum_along(axis, self._rotated(a, axis), self._rotated(b, axis))
 
     def outer_solved(self, a: np.ndarray, b: np.ndarray, axis: int) -> np.ndarray:
         return self.outer(a, b, axis) / self.values
@@ -49,8 +43,10 @@ class _FixedBasis(Factor):
         return float(gradient @ self.values)
 
 
-class DiagonalFactor(_FixedBasis):
+class DiagonalFactor(FixedBasis):
     """Independent levels."""
+
+    product_flops = 1.0
 
     def __init__(self, values: np.ndarray) -> None:
         self.values = values
@@ -81,14 +77,14 @@ class DiagonalFactor(_FixedBasis):
     def colour(self, x: np.ndarray, axis: int) -> None:
         DiagonalFactor(np.sqrt(self.values)).multiply(x, axis, x)
 
+    def outer(self, a: np.ndarray, b: np.ndarray, axis: int) -> np.ndarray:
+        return elementwise.sum_along(axis, a, b)
+
     def project(self, matrix: np.ndarray, levels: np.ndarray) -> np.ndarray:
         return np.bincount(levels, matrix.diagonal(), self.size)
 
     def multiply_tangents(self, tangents: np.ndarray, x: np.ndarray, axis: int) -> np.ndarray:
         return x * along_axis(tangents, axis, x.ndim)
-
-    def tangent_matrices(self, tangents: np.ndarray) -> np.ndarray:
-        return tangents[:, :, None] * np.eye(self.size)
 
 
 class IdentityFactor(DiagonalFactor):
@@ -153,7 +149,7 @@ def decompose(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     return values, np.ascontiguousarray(vectors)
 
 
-class RidgeFactor(_FixedBasis):
+class RidgeFactor(FixedBasis):
     """``weight · K + ridge · I``."""
 
     def __init__(self, kernel: KnownMatrix, weight: float, ridge: float) -> None:
@@ -221,6 +217,9 @@ class RidgeFactor(_FixedBasis):
         DiagonalFactor(self.values).colour(x, axis)
         compute.mode_product(x, self.kernel.spectrum()[1], axis, x)
 
+    def outer(self, a: np.ndarray, b: np.ndarray, axis: int) -> np.ndarray:
+        return elementwise.sum_along(axis, self._rotated(a, axis), self._rotated(b, axis))
+
     def project(self, matrix: np.ndarray, levels: np.ndarray) -> np.ndarray:
         rows = self.kernel.spectrum()[1][levels]
         return np.einsum("li,li->i", compute.matmul(matrix, rows), rows)
@@ -228,7 +227,3 @@ class RidgeFactor(_FixedBasis):
     def multiply_tangents(self, tangents: np.ndarray, x: np.ndarray, axis: int) -> np.ndarray:
         stacked = self._rotated(x, axis) * along_axis(tangents, axis, x.ndim)
         return compute.mode_product(stacked, self.kernel.spectrum()[1], axis, stacked)
-
-    def tangent_matrices(self, tangents: np.ndarray) -> np.ndarray:
-        basis = self.kernel.spectrum()[1]
-        return (basis * tangents[:, None, :]) @ basis.T

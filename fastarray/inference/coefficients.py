@@ -5,10 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from fastarray.arrays import as_floats
+from fastarray.arguments import as_floats
+from fastarray.data.grid import Grid
 from fastarray.errors import InputError
 from fastarray.estimation.estimate import Estimate
-from fastarray.grid import Grid
 from fastarray.mean.base import LinearTerm, Mean
 from fastarray.mean.parafac import ParafacTerm
 

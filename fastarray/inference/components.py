@@ -8,12 +8,12 @@ from functools import reduce
 
 import numpy as np
 
+from fastarray.data.grid import Axes, seen_levels, spread_levels
 from fastarray.factors import Term
 from fastarray.factors.spectral import decompose
-from fastarray.grid import Axes, seen_levels, spread_levels
 from fastarray.solvers import whole
 
-_LARGEST_DENSE = 1500
+_LARGEST_DENSE = 1500  # cells; up to here a whole decomposition is quick, and surer than Lanczos
 
 
 def leading_products(spectra: Sequence[np.ndarray], count: int) -> list[tuple[int, ...]]:

@@ -13,10 +13,10 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
-from fastarray.arrays import as_floats
+from fastarray.arguments import as_floats
 from fastarray.compute import threads
+from fastarray.data.array import ArrayData
 from fastarray.errors import ConvergenceWarning, InputError, collect_warnings, warn
-from fastarray.estimation.data import Data
 from fastarray.estimation.diagnostics import boundaries
 from fastarray.estimation.estimate import Estimate
 from fastarray.inference.coefficients import lacks_data
@@ -24,7 +24,7 @@ from fastarray.inference.manova import manova_table, whiten_matrix
 from fastarray.inference.uncertainty import Uncertainty, linear_term
 from fastarray.solvers import whole
 
-_DRAWS_PER_JOB = 10
+_DRAWS_PER_JOB = 10  # more spare an executor copies of the data, but share out less evenly
 
 
 @dataclass(frozen=True)
@@ -87,10 +87,10 @@ def _independent(root: np.ndarray) -> np.ndarray:
 class _Test:
     def __init__(self, estimate: Estimate, hypothesis: Hypothesis) -> None:
         self.uncertainty = uncertainty = Uncertainty(estimate)
-        if estimate.data.observed.all() and estimate.outcome.solver == "direct":
+        if estimate.data.in_memory.observed.all() and estimate.outcome.solver == "direct":
             self.uncertainty = uncertainty = uncertainty.polished()
         mean, term = estimate.mean, linear_term(estimate, hypothesis.index)
-        self._beta = mean.constrained(uncertainty.state.point.beta)
+        self._beta = mean.constrained(uncertainty.solution.point.beta)
         own = term.in_user_units(self._beta[None, mean.parts[hypothesis.index]])
         errors = uncertainty.coefficient_root(hypothesis.index)
         root, bound = hypothesis.apply(errors), hypothesis.absolute().apply(np.abs(errors))
@@ -136,13 +136,13 @@ def _null_statistics(
     seeds: list[np.random.SeedSequence],
 ) -> list[np.ndarray]:
     """The F values of data drawn under the hypothesis, with the same cells missing."""
-    data, found = estimate.data, []
+    data, found = estimate.data.in_memory, []
     terms = estimate.cov.terms(estimate.point.theta, whole=True)
     with threads.limit(), collect_warnings():
         for seed in seeds:
             noise = whole.sample(terms, (1, *data.grid.shape), np.random.default_rng(seed))[0]
             try:
-                drawn = Data((mean + noise) * data.observed, data.observed, data.grid)
+                drawn = ArrayData((mean + noise) * data.observed, data.observed, data.grid)
                 refit = estimate.refit(drawn, threads=None)
                 if refit.outcome.converged:
                     found.append(_Test(refit, hypothesis).table()[:, 1])

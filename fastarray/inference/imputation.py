@@ -7,13 +7,16 @@ from typing import Any
 import numpy as np
 
 from fastarray.cov import Identity
+from fastarray.data.array import ArrayData
+from fastarray.data.chunks import ChunkedData
+from fastarray.data.contract import Data
 from fastarray.errors import NotPositiveDefinite, warn
-from fastarray.estimation.chunked import ChunkedData
-from fastarray.estimation.data import Data
 from fastarray.estimation.diagnostics import describe_cells, unknown_cells
 from fastarray.estimation.estimate import Estimate
 from fastarray.factors import DiagonalFactor, IdentityFactor, Term
 from fastarray.solvers.conditional import Conditional
+
+_JITTER = 1e-9  # of each variance: above rounding, and below what the structures keep as noise
 
 
 def has_replicates(estimate: Estimate) -> bool:
@@ -29,7 +32,9 @@ def with_replicates(terms: list[Term], count: int) -> list[Term]:
     ]
 
 
-def condition(estimate: Estimate, terms: list[Term], data: Data, mean: np.ndarray) -> Conditional:
+def condition(
+    estimate: Estimate, terms: list[Term], data: ArrayData, mean: np.ndarray
+) -> Conditional:
     """Condition on the observed cells for which the fit has a distribution."""
     unknown = np.isnan(mean)
     no_variance = unknown_cells(estimate.cov)[1]
@@ -49,7 +54,7 @@ def condition(estimate: Estimate, terms: list[Term], data: Data, mean: np.ndarra
         # A fit that ended at the edge of singularity has said so, and rounding may now cross it.
         jitter = [
             Term(
-                1e-9 * t.scale,
+                _JITTER * t.scale,
                 {axes: DiagonalFactor(f.diagonal()) for axes, f in t.factors.items()},
             )
             for t in terms
@@ -63,15 +68,31 @@ def impute(
     mean: np.ndarray,
     return_std: bool,
     among: np.ndarray | bool = True,
-) -> tuple[np.ndarray, np.ndarray | None]:
+) -> list[Any]:
     """Fill in `data`, which have the fit's levels but may be other replicates.
 
-    Standard deviations are computed only for the cells `among`.
+    Returns the values, followed on request by the standard deviations of the cells `among`.
     """
-    if isinstance(data, ChunkedData) and has_replicates(estimate) and np.shape(mean)[0] == 1:
-        return _impute_lazily(estimate, data, mean, return_std)
+    if not (has_replicates(estimate) and np.shape(mean)[0] == 1):
+        data = data.in_memory
+    if data.in_chunks:
+        # The fitted data need not travel with every chunk.
+        grid = estimate.data.grid.with_levels(0, None, 1)
+        cov = estimate.cov.on_replicates(grid, np.zeros(1, dtype=int))
+        estimate = replace(estimate, data=ChunkedData(None, grid), cov=cov)
+    task = partial(_impute_array, estimate, mean, return_std, among)
+    return data.map_replicates(task, 2 if return_std else 1)
+
+
+def _impute_array(
+    estimate: Estimate,
+    mean: np.ndarray,
+    return_std: bool,
+    among: np.ndarray | bool,
+    data: ArrayData,
+) -> list[np.ndarray]:
     if data.observed.all():
-        return data.values.copy(), np.zeros(data.values.shape) if return_std else None
+        return [data.values.copy(), np.zeros(data.values.shape)][: 2 if return_std else 1]
     terms = estimate.cov.terms(estimate.point.theta, whole=True)
     if has_replicates(estimate):
         terms = with_replicates(terms, len(data.values))
@@ -82,30 +103,9 @@ def impute(
     filled += mean
     np.copyto(filled, data.values, where=data.observed)
     if not return_std:
-        return filled, None
+        return [filled]
     wanted = ~(data.observed | no_variance | np.isnan(mean)) & among
     std = np.sqrt(conditional.variance(wanted))
     np.copyto(std, np.nan, where=~wanted)
     np.copyto(std, 0.0, where=data.observed)
-    return filled, std
-
-
-def _impute_chunk(estimate: Estimate, mean: np.ndarray, return_std: bool, data: Data) -> np.ndarray:
-    return np.stack([x for x in impute(estimate, data, mean, return_std) if x is not None])
-
-
-def _impute_lazily(
-    estimate: Estimate, data: ChunkedData, mean: np.ndarray, return_std: bool
-) -> tuple[Any, Any]:
-    import dask.array as da
-
-    # The fitted data need not travel with every chunk.
-    grid = estimate.data.grid.with_levels(0, None, 1)
-    cov = estimate.cov.on_replicates(grid, np.zeros(1, dtype=int))
-    light = replace(estimate, data=ChunkedData(None, grid), cov=cov)
-    parts = [
-        da.from_delayed(part, (1 + return_std, length, *grid.shape[1:]), float)
-        for part, length in data.each_chunk(partial(_impute_chunk, light, mean, return_std))
-    ]
-    both = da.concatenate(parts, axis=1)
-    return both[0], both[1] if return_std else None
+    return [filled, std]

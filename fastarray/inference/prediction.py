@@ -11,16 +11,16 @@ from fastarray.cov import Identity
 from fastarray.cov.kernel import KernelStructure
 from fastarray.cov.known import AlignedKernel, GivenKernel, semidefinite
 from fastarray.cov.model import Component, CovarianceModel
+from fastarray.data.grid import Grid, match_labels
 from fastarray.errors import InputError, list_some
 from fastarray.estimation.diagnostics import unknown_cells
 from fastarray.estimation.estimate import Estimate
 from fastarray.factors import IdentityFactor, KnownMatrix, Term
-from fastarray.grid import Grid, match_labels
 from fastarray.inference.coefficients import fitted_mean, mean_elsewhere
 from fastarray.solvers import whole
 from fastarray.solvers.conditional import Conditional
 
-_SAME_KERNEL = 1e-3
+_SAME_KERNEL = 1e-3  # of the largest entry: room for a kernel that was rounded in a file
 
 
 @dataclass(frozen=True)
@@ -173,7 +173,7 @@ def predict(
     estimate: Estimate, levels: Any, kernels: Any, mean: Any, noise: bool, with_variance: bool
 ) -> tuple[Grid, np.ndarray, np.ndarray | None, np.ndarray]:
     """The grid of the reported levels; their means, variances and variances without data."""
-    cov, data = estimate.cov, estimate.data
+    cov, data = estimate.cov, estimate.data.in_memory
     wanted, given = _by_axis(levels, "levels", data.grid), _by_axis(kernels, "kernels", data.grid)
     axes = {*wanted, *given}
     if levels is None and kernels is None:

@@ -7,15 +7,20 @@ import numpy as np
 
 from fastarray.compute import elementwise, machine
 from fastarray.errors import InputError, NotPositiveDefinite
+from fastarray.estimation.average_information import (
+    AverageInformation,
+    Derivatives,
+    information_cost,
+)
 from fastarray.estimation.estimate import Estimate
-from fastarray.estimation.information import Derivatives, LocalModel, information_cost
-from fastarray.estimation.likelihood import Point, State
-from fastarray.estimation.newton import positive_part
+from fastarray.estimation.likelihood import Solution
+from fastarray.estimation.objective import Point
+from fastarray.estimation.quasi_newton import positive_part
 from fastarray.mean.base import LinearTerm
-from fastarray.solvers.sides import quadratic_gradient
+from fastarray.solvers.exact.sides import quadratic_gradient
 
 _FLAT = 1e-10  # information below this share of the largest is none
-_STEP = 1e-6
+_STEP = 1e-6  # of central differences in θ, small enough to stay clear of a near boundary
 
 
 def linear_term(estimate: Estimate, index: int) -> LinearTerm:
@@ -43,8 +48,8 @@ class Uncertainty:
                 "Use method='ml' or 'reml'."
             )
         self.estimate, self.likelihood = estimate, estimate.likelihood()
-        self.likelihood.require_profile_memory()
-        self.state: State = self.likelihood.profiled(point or estimate.point)
+        self.likelihood.residuals.require_memory()
+        self.solution = Solution(self.likelihood, point or estimate.point, profile=True)
 
     @property
     def has_room_for_theta(self) -> bool:
@@ -53,13 +58,13 @@ class Uncertainty:
 
     @cached_property
     def _theta_spectrum(self) -> tuple[np.ndarray, np.ndarray]:
-        cov, theta = self.estimate.cov, self.state.point.theta
+        cov, theta = self.estimate.cov, self.solution.point.theta
         machine.require_memory(
             information_cost(self.likelihood).n_bytes,
             f"The information about {cov.n_theta:,} covariance parameters",
             "Use structures with fewer parameters, such as cov.FactorAnalytic.",
         )
-        local = LocalModel(self.state)
+        local = AverageInformation(self.solution)
         information = local.information()
         held = [bool(cov.vanished_terms(theta))] + [
             c.structure.is_penalised or bool(c.structure.boundary(theta[c.part]))
@@ -81,15 +86,19 @@ class Uncertainty:
         """The same after Newton steps too small for the likelihood itself to judge."""
         best = self
         for _ in range(3):
-            score = best.theta_root.T @ best.state.gradient
-            point = Point(best.state.point.theta + best.theta_root @ score, best.state.point.beta)
+            score = best.theta_root.T @ best.solution.theta_gradient
+            point = Point(
+                best.solution.point.theta + best.theta_root @ score, best.solution.point.beta
+            )
             try:
                 if score @ score < 1e-22:
                     break
                 moved = Uncertainty(self.estimate, point)
             except NotPositiveDefinite:
                 break
-            if not np.linalg.norm(best.theta_root.T @ moved.state.gradient) < np.linalg.norm(score):
+            if not np.linalg.norm(
+                best.theta_root.T @ moved.solution.theta_gradient
+            ) < np.linalg.norm(score):
                 break
             best = moved
         return best
@@ -97,8 +106,11 @@ class Uncertainty:
     def delta(
         self, function: Callable[[np.ndarray], np.ndarray], entries: np.ndarray
     ) -> np.ndarray:
-        """Standard errors of a function of some `entries` of θ; NaN where the data are silent."""
-        theta = self.state.point.theta
+        """The delta method, ``√diag(J cov(θ) J')``, for a function of some `entries` of θ.
+
+        It is NaN where the data are silent.
+        """
+        theta = self.solution.point.theta
         steps = _STEP * (np.arange(len(theta)) == entries[:, None])
         jacobian = np.array([function(theta + s) - function(theta - s) for s in steps]).T / (
             2 * _STEP
@@ -112,10 +124,9 @@ class Uncertainty:
     @cached_property
     def beta_root(self) -> np.ndarray:
         """(rank, β): independent unit errors, as changes of the constrained coefficients."""
-        mean, whiten = self.estimate.mean, self.state.whiten
-        assert whiten is not None
+        mean, whiten = self.estimate.mean, self.solution.whiten
         root = np.zeros((len(whiten), mean.size))
-        root[:, mean.identify(self.state.point.beta).active] = whiten
+        root[:, mean.identify(self.solution.point.beta).active] = whiten
         root[:, mean.is_linear] = mean.identification.constrain(root[:, mean.is_linear])
         return root
 
@@ -127,7 +138,7 @@ class Uncertainty:
         term, part = linear_term(self.estimate, index), self.estimate.mean.parts[index]
         root = term.in_user_units(self.beta_root[:, part])
         # Rounding leaves a trace, which is tiny beside the error with all else known.
-        lengths = self.estimate.mean.jacobian(self.state.point.beta).squared_lengths(
+        lengths = self.estimate.mean.jacobian(self.solution.point.beta).squared_lengths(
             self._precision
         )
         least = term.in_user_units(
@@ -142,34 +153,35 @@ class Uncertainty:
 
     def _weights(self, root: np.ndarray) -> np.ndarray:
         """(k, …): the weights on the data of the estimates that have (rank, k) `root`."""
-        return np.tensordot(root.T, self.state.alpha[1:], 1)
+        return np.tensordot(root.T, self.solution.alpha[1:], 1)
 
     def satterthwaite(self, root: np.ndarray) -> np.ndarray:
-        """The degrees of freedom of the variance of each column of (rank, k) `root`."""
-        state, spreads = self.state, []
+        """Satterthwaite's ``2 v² / var(v)`` for the variance v of each column of `root`."""
+        solution, spreads = self.solution, []
         for column in root.T:
             weights = self._weights(column[:, None] / np.linalg.norm(column))
-            halves = quadratic_gradient(state.packed, weights, weights, self.likelihood.wanted)
-            slope = 2 * self.estimate.cov.gradient(state.point.theta, state.unpack(halves))
+            halves = quadratic_gradient(solution.packed, weights, self.likelihood.wanted)
+            slope = 2 * self.estimate.cov.gradient(solution.point.theta, solution.unpack(halves))
             spreads.append(np.sum((slope @ self.theta_root) ** 2))
         return 2 / np.array(spreads)
 
     def kenward_roger(self, root: np.ndarray) -> tuple[np.ndarray, float]:
-        """What estimating θ does to k estimates whose (rank, k) `root` has orthonormal columns.
+        """Kenward and Roger's correction, for k estimates whose (rank, k) `root` is orthonormal.
 
-        Returns their corrected covariance, and the summed variance of its entries' estimates.
+        Returns their covariance ``I + 2Λ``, where Λ is what estimating θ adds to it, and the
+        summed variance of its entries' estimates.
         """
-        state, weights = self.state, self._weights(root)
+        solution, weights = self.solution, self._weights(root)
         machine.require_memory(
             24.0 * weights.size * self.theta_root.shape[1],
             f"Testing {len(weights):,} contrasts at once",
             "Test fewer, through L or M.",
         )
-        by_theta = (Derivatives(state, row[None]).by_parameter() for row in weights)
+        by_theta = (Derivatives(solution, row[None]).by_parameter() for row in weights)
         changes = np.array([np.tensordot(self.theta_root.T, own, 1) for own in by_theta])
         flat = changes.reshape(-1, *weights.shape[1:])
-        solved = state.inverse.solve(flat).reshape(changes.shape)
-        explained = elementwise.inner_products(flat, state.alpha[1:])
+        solved = solution.inverse.solve(flat).reshape(changes.shape)
+        explained = elementwise.inner_products(flat, solution.alpha[1:])
         spread = float(np.sum((explained @ root) ** 2))
         explained = explained.reshape(len(weights), -1)
         excess = elementwise.inner_products(changes, solved) - explained @ explained.T

@@ -8,10 +8,10 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from fastarray.errors import InputError, list_some
-from fastarray.io.cells import clean_label, fold_name
-from fastarray.io.decoding import NPY, Source
 from fastarray.io.extras import import_extra
-from fastarray.io.sheets import as_text
+from fastarray.io.text.cells import clean_label, fold_name
+from fastarray.io.text.decoding import NPY, Source
+from fastarray.io.text.sheets import as_text
 
 if TYPE_CHECKING:
     import xarray as xr

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from fastarray.grid import Grid
+from fastarray.data.grid import Grid
 
 # A tensor with a label for each dimension. Integer labels are the axes of the data.
 Operand = tuple[np.ndarray, tuple[Hashable, ...]]
@@ -105,6 +105,14 @@ class MeanTerm(ABC):
     def linearise(self, coefficients: np.ndarray) -> list["LinearTerm"]:
         """Linear terms whose columns, in order, are the derivatives by the coefficients."""
 
+    @abstractmethod
+    def describe(self, coefficients: np.ndarray) -> Any:
+        """The coefficients in the user's terms. Saved fits hold these."""
+
+    @abstractmethod
+    def restore(self, description: Any) -> np.ndarray:
+        """The inverse of `describe`, up to rounding."""
+
 
 class LinearTerm(MeanTerm):
     """The contraction of a tensor of coefficients with some designs.
@@ -157,6 +165,18 @@ class LinearTerm(MeanTerm):
                 moved = np.tensordot(self.covariates[label].to_basis, tensor, (1, position))
                 tensor = np.moveaxis(moved, 0, position)
         return tensor
+
+    def describe(self, coefficients: np.ndarray) -> np.ndarray:
+        return self.in_user_units(coefficients[None])[0, ...]
+
+    def restore(self, description: np.ndarray) -> np.ndarray:
+        tensor = description
+        for position, label in enumerate(self.labels):
+            if (own := self.covariates.get(label)) is not None:
+                moved = np.moveaxis(tensor, position, 0)[own.independent]
+                flat = np.linalg.solve(own.to_basis[own.independent], moved.reshape(len(moved), -1))
+                tensor = np.moveaxis(flat.reshape(moved.shape), 0, position)
+        return tensor.reshape(self.size)
 
     def log_column_scales(self) -> np.ndarray:
         """(size,): the log length of what each user's column adds to the earlier ones."""

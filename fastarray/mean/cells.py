@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from fastarray.grid import Grid
+from fastarray.data.grid import Grid
 from fastarray.mean.base import LinearTerm, Mean, MeanTerm
 
 

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
-from fastarray.arrays import as_floats, axis_labels
+from fastarray.arguments import as_floats, axis_labels
+from fastarray.data.grid import Axes, Grid, match_labels
 from fastarray.errors import InputError, list_some, warn
-from fastarray.grid import Axes, Grid, match_labels
 from fastarray.mean.base import Covariates, LinearTerm
 
-_COLLINEAR = 1e-10
+_COLLINEAR = 1e-10  # a column this near the span of the others differs from it only by rounding
 
 
 @dataclass(frozen=True)

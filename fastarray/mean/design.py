@@ -4,8 +4,8 @@ from collections.abc import Hashable, Sequence
 
 import numpy as np
 
+from fastarray.data.grid import Axes, Grid, spread_levels
 from fastarray.factors import DiagonalFactor, Factor, Term
-from fastarray.grid import Axes, Grid, spread_levels
 from fastarray.mean.base import LinearTerm, MeanTerm, Operand, contract
 
 

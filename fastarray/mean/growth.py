@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
+from fastarray.data.grid import Grid
 from fastarray.errors import InputError
-from fastarray.grid import Grid
 from fastarray.mean.base import Covariates, LinearTerm, Mean, MeanTerm, Operand
 from fastarray.mean.covariates import GivenDesign
 

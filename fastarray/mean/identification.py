@@ -7,7 +7,7 @@ from fastarray.compute import machine
 from fastarray.mean.design import Design
 
 _DEPENDENT = 1e-11  # the squared sine of a column's angle to those before it
-_NEGLIGIBLE = 1e-6
+_NEGLIGIBLE = 1e-6  # of a null direction: well above its rounding, and below any real entry
 
 
 class Identification:

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 
 from fastarray.compute import elementwise
+from fastarray.data.contract import Data
+from fastarray.data.grid import seen_levels
 from fastarray.errors import InputError
-from fastarray.grid import Grid, seen_levels
 from fastarray.mean.base import LinearTerm, Mean
 from fastarray.mean.cells import Cells
 from fastarray.mean.covariates import well_conditioned
@@ -29,7 +30,8 @@ class MeanModel:
         The coefficients that the optimisers move.
     """
 
-    def __init__(self, mean: Any, grid: Grid, observed: np.ndarray) -> None:
+    def __init__(self, mean: Any, data: Data) -> None:
+        grid = data.grid
         if mean is None:
             mean = Cells([grid.key(axis) for axis in range(1, grid.ndim)])
         if not isinstance(mean, Mean):
@@ -47,7 +49,7 @@ class MeanModel:
             [term.size for term in self.terms],
         )
         self.size = len(self.is_linear)
-        self.counts = elementwise.count_to(self.shape, observed)
+        self.counts = data.counts(self.shape)
         self.linear = Design([t for t in self.terms if isinstance(t, LinearTerm)], grid)
         own_counts = elementwise.sum_to(self.linear.shape, self.counts)
         self.identification = Identification(self.linear, own_counts)
@@ -60,6 +62,17 @@ class MeanModel:
         for term, part in zip(self.terms, self.parts, strict=True):
             total += term.value(beta[part])
         return total
+
+    def describe(self, beta: np.ndarray) -> list[Any]:
+        """Each term's coefficients, in the user's terms."""
+        return [
+            term.describe(beta[part]) for term, part in zip(self.terms, self.parts, strict=True)
+        ]
+
+    def restore(self, descriptions: list[Any]) -> np.ndarray:
+        """The inverse of `describe`, up to rounding."""
+        pairs = zip(self.terms, descriptions, strict=True)
+        return np.concatenate([np.zeros(0), *(term.restore(own) for term, own in pairs)])
 
     def jacobian(self, beta: np.ndarray) -> Design:
         """The derivatives of the mean by β."""

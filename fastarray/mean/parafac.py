@@ -2,13 +2,13 @@
 
 import numpy as np
 
-from fastarray.arrays import whole_number
+from fastarray.arguments import whole_number
+from fastarray.data.grid import Grid
 from fastarray.errors import InputError
-from fastarray.grid import Grid
 from fastarray.mean.base import LinearTerm, Mean, MeanTerm, contract
 
-_STARTS = 4
-_SWEEPS = 40
+_STARTS = 4  # random ones: more make a poor local minimum rarer, at the cost of a run each
+_SWEEPS = 40  # enough to tell the starts apart; the fit itself finishes the best
 
 
 class Parafac(Mean):
@@ -54,6 +54,12 @@ class ParafacTerm(MeanTerm):
             LinearTerm(self.name, self.grid, (k, "rank"), [ones, *operands[: k - 1], *operands[k:]])
             for k in self.axes
         ]
+
+    def describe(self, coefficients: np.ndarray) -> list[np.ndarray]:
+        return self.matrices(coefficients)
+
+    def restore(self, description: list[np.ndarray]) -> np.ndarray:
+        return np.concatenate(description).reshape(self.size)
 
     def start(
         self, target: np.ndarray, weights: np.ndarray, rng: np.random.Generator

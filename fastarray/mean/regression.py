@@ -2,8 +2,8 @@
 
 from typing import Any
 
+from fastarray.data.grid import Grid
 from fastarray.errors import InputError
-from fastarray.grid import Grid
 from fastarray.mean.base import LinearTerm, Mean, MeanTerm
 from fastarray.mean.covariates import GivenDesign
 

@@ -7,8 +7,8 @@ import numpy as np
 
 from fastarray.compute import machine, threads
 from fastarray.cov.model import Component, CovarianceModel
+from fastarray.data.labels import Form
 from fastarray.errors import InputError
-from fastarray.labels import Form
 from fastarray.solvers import whole
 
 

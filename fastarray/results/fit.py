@@ -1,32 +1,31 @@
 """The object that `fit` returns."""
 
-import math
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager
 from functools import partial
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
-from fastarray.arrays import whole_number
+from fastarray.arguments import whole_number
 from fastarray.compute import threads
+from fastarray.data.labels import Form, read_new_data
 from fastarray.errors import ConvergenceWarning, warn
 from fastarray.estimation.diagnostics import boundaries
 from fastarray.estimation.estimate import Estimate
 from fastarray.inference import imputation
 from fastarray.inference.coefficients import coefficients, dimensions, fitted_mean, mean_elsewhere
+from fastarray.inference.criteria import information_criteria
 from fastarray.inference.hypothesis import read_hypothesis, run_test
 from fastarray.inference.manova import STATISTICS
 from fastarray.inference.prediction import predict
 from fastarray.inference.uncertainty import Uncertainty
-from fastarray.labels import Form, read_new_data
 from fastarray.mean.base import LinearTerm
-from fastarray.results import tables
+from fastarray.results import summary, tables
 from fastarray.results.covariance import Covariance, find_component
 from fastarray.results.pca import PCA
 from fastarray.results.prediction import Prediction
-from fastarray.results.summary import summarise
 
 
 class Fit:
@@ -59,6 +58,9 @@ class Fit:
         Every warning that the fit gave.
     """
 
+    # The writer lies in `storage`, a layer above this one, so the package sets it.
+    _write: ClassVar[Callable[["Fit", str | os.PathLike[str]], None]]
+
     def __init__(self, estimate: Estimate, form: Form, warnings: list[str]) -> None:
         self._estimate, self._form, self.warnings = estimate, form, warnings
         self._kept_uncertainty: Uncertainty | None = None
@@ -67,10 +69,8 @@ class Fit:
         self.converged, self.history = outcome.converged, np.array(outcome.history)
         self.n_iter, self.n_evaluations = len(outcome.history), outcome.n_evaluations
         self.method, self.solver = estimate.options.method, outcome.solver
-        self.n_obs, self.n_params = outcome.n_obs, outcome.n_mean_params + outcome.n_cov_params
-        contrasts = self.n_obs - (outcome.n_mean_params if self.method == "reml" else 0)
-        self.aic = -2 * self.loglik + 2 * self.n_params
-        self.bic = -2 * self.loglik + math.log(contrasts) * self.n_params
+        self.n_obs, self.n_params = outcome.n_obs, outcome.n_params
+        self.aic, self.bic = information_criteria(estimate)
         self.covariance = Covariance(estimate.cov, estimate.point.theta, form)
 
     def _threads(self) -> AbstractContextManager[None]:
@@ -130,16 +130,14 @@ class Fit:
             if y is None:
                 own = mean_elsewhere(estimate, estimate.data.grid, {}, mean)
                 results = imputation.impute(estimate, estimate.data, own, return_std)
-                shaped = [
-                    self._form.like_data(x, estimate.data.grid) for x in results if x is not None
-                ]
+                shaped = [self._form.like_data(x, estimate.data.grid) for x in results]
             else:
                 replicates = imputation.has_replicates(estimate)
                 new = read_new_data(y, estimate.data.grid, replicates)
                 sources = {0: np.full(new.data.grid.shape[0], -1)} if replicates else {}
                 own = mean_elsewhere(estimate, new.data.grid, sources, mean)
                 results = imputation.impute(estimate, new.data, own, return_std)
-                shaped = [new.restore(x) for x in results if x is not None]
+                shaped = [new.restore(x) for x in results]
         return tuple(shaped) if return_std else shaped[0]
 
     def predict(
@@ -255,13 +253,8 @@ class Fit:
             Columns ``estimate``, ``std_error``, ``lower``, ``upper``, ``df``, ``t``,
             ``p_value``, and a ``note`` that says why a row has no standard error.
         """
-        linear = [
-            i for i, own in enumerate(self._estimate.mean.terms) if isinstance(own, LinearTerm)
-        ]
         with self._threads():
-            return tables.coefficient_table(
-                self._uncertainty(), linear if term is None else [term], level
-            )
+            return tables.coefficient_table(self._uncertainty(), term, level)
 
     def covariance_table(self, level: float = 0.95) -> Any:
         """The parameters of the covariance as `covariance` reports them, with standard errors.
@@ -344,7 +337,10 @@ class Fit:
         str
         """
         with self._threads():
-            return summarise(self, standard_errors)
+            if standard_errors is None:
+                standard_errors = summary.can_afford_errors(self._estimate)
+            uncertainty = self._uncertainty() if standard_errors else None
+            return summary.summarise(self._estimate, uncertainty, self.warnings)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit, with its data and kernels, to one file that `fastarray.load` reads.
@@ -355,10 +351,7 @@ class Fit:
         ----------
         path : str or path-like
         """
-        # Reading needs this class, so the module lies above this one.
-        from fastarray.io.saved import save
-
-        save(self, path)
+        self._write(path)
 
     def __getstate__(self) -> dict[str, Any]:
         return {**vars(self), "_kept_uncertainty": None}

@@ -4,15 +4,15 @@ from typing import Any
 
 import numpy as np
 
-from fastarray.arrays import whole_number
+from fastarray.arguments import whole_number
 from fastarray.compute import threads
+from fastarray.data.labels import Form, level_index, read_new_data
 from fastarray.errors import InputError
 from fastarray.estimation.diagnostics import unknown_cells
 from fastarray.estimation.estimate import Estimate
 from fastarray.inference import imputation
 from fastarray.inference.coefficients import mean_elsewhere
 from fastarray.inference.components import principal_components
-from fastarray.labels import Form, level_index, read_new_data
 from fastarray.results.covariance import check_term
 
 
@@ -115,8 +115,10 @@ class PCA:
         with threads.limit(estimate.options.threads):
             if y is not None:
                 new = read_new_data(y, data.grid, new_replicates=True)
-                data, form, sources = new.data, new.form, {0: np.full(len(new.data.values), -1)}
-                terms = imputation.with_replicates(terms, len(data.values))
+                data, form, sources = new.data, new.form, {0: np.full(new.data.grid.shape[0], -1)}
+                terms = imputation.with_replicates(terms, data.grid.shape[0])
             centre = mean_elsewhere(estimate, data.grid, sources, mean)
-            scores = self._found.scores(imputation.condition(estimate, terms, data, centre).mean())
+            scores = self._found.scores(
+                imputation.condition(estimate, terms, data.in_memory, centre).mean()
+            )
         return form.labelled(scores, [data.grid.names[0], "component"], [data.grid.labels[0], None])

@@ -1,21 +1,22 @@
 """A fit as a page of text."""
 
 import textwrap
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
 from fastarray.compute import machine
-from fastarray.estimation.chunked import ChunkedData
-from fastarray.estimation.information import information_cost
+from fastarray.estimation.average_information import information_cost
+from fastarray.estimation.estimate import Estimate
+from fastarray.inference.criteria import information_criteria
+from fastarray.inference.uncertainty import Uncertainty
 from fastarray.mean.base import LinearTerm
+from fastarray.results import tables
+from fastarray.results.covariance import reported_scales
 
-if TYPE_CHECKING:
-    from fastarray.results.fit import Fit
-
-_WIDTH = 92
-_MOST_ROWS = 30
-_QUICK_FLOPS = 3e11  # a few seconds
+_WIDTH = 92  # characters: a table with its intervals, within a terminal
+_MOST_ROWS = 30  # of a table, so that the page stays a page
+_QUICK_FLOPS = 3e11  # standard errors are shown unasked if they take a few seconds
 _SHOWN = ["estimate", "std_error", "lower", "upper"]
 
 
@@ -26,25 +27,26 @@ class Summary(str):
         return str(self)
 
 
-def _facts(fit: "Fit") -> list[str]:
-    grid = fit._estimate.data.grid
+def _facts(estimate: Estimate) -> list[str]:
+    grid, outcome, method = estimate.data.grid, estimate.outcome, estimate.options.method
+    aic, bic = information_criteria(estimate)
     sizes = (
         f"{m:,}" if name is None else f"{m:,} {name}"
         for m, name in zip(grid.shape, grid.names, strict=True)
     )
-    missing = 1 - fit.n_obs / np.prod(grid.shape)
-    error = f" ± {fit.loglik_se:.2f}" if fit.loglik_se else ""
+    missing = 1 - outcome.n_obs / np.prod(grid.shape)
+    error = f" ± {outcome.loglik_se:.2f}" if outcome.loglik_se else ""
     left = {
-        "Method": fit.method.upper() if fit.method != "flipflop" else "flip-flop",
-        "Solver": fit.solver,
-        "Converged": f"{'yes' if fit.converged else 'NO'}, after {fit.n_iter} steps",
-        "Observed cells": f"{fit.n_obs:,} ({missing:.1%} missing)",
+        "Method": method.upper() if method != "flipflop" else "flip-flop",
+        "Solver": outcome.solver,
+        "Converged": f"{'yes' if outcome.converged else 'NO'}, after {len(outcome.history)} steps",
+        "Observed cells": f"{outcome.n_obs:,} ({missing:.1%} missing)",
     }
     right = {
-        "Log-likelihood": f"{fit.loglik:.3f}{error}",
-        "AIC": f"{fit.aic:.3f}",
-        "BIC": f"{fit.bic:.3f}",
-        "Parameters": f"{fit.n_params:,}",
+        "Log-likelihood": f"{outcome.loglik:.3f}{error}",
+        "AIC": f"{aic:.3f}",
+        "BIC": f"{bic:.3f}",
+        "Parameters": f"{outcome.n_params:,}",
     }
     pairs = zip(left.items(), right.items(), strict=True)
     return [f"{'Data:':<16}{' × '.join(sizes)}"] + [
@@ -52,11 +54,11 @@ def _facts(fit: "Fit") -> list[str]:
     ]
 
 
-def model_lines(fit: "Fit") -> list[str]:
+def model_lines(estimate: Estimate) -> list[str]:
     """The mean and each covariance term, as a user would write them."""
-    cov, grid = fit._estimate.cov, fit._estimate.data.grid
-    lines = [f"{'Mean:':<16}{fit._estimate.mean.spec!r}"]
-    for term, scale in enumerate(fit.covariance.scales):
+    cov, grid = estimate.cov, estimate.data.grid
+    lines = [f"{'Mean:':<16}{estimate.mean.spec!r}"]
+    for term, scale in enumerate(reported_scales(cov, estimate.point.theta)):
         entries = []
         for c in cov.of_term(term):
             key = tuple(map(grid.key, c.axes))
@@ -83,30 +85,31 @@ def _table(title: str, frame: Any, method: str) -> list[str]:
     return lines + [f"The standard errors are {caveat}." for caveat in caveats if caveat]
 
 
-def _can_afford_errors(fit: "Fit") -> bool:
-    in_chunks = isinstance(fit._estimate.data, ChunkedData)
-    if fit.method == "flipflop" or not fit.converged or in_chunks:
+def can_afford_errors(estimate: Estimate) -> bool:
+    """Whether the fit has standard errors, and they are quick to find."""
+    at_maximum = estimate.outcome.converged and estimate.options.method != "flipflop"
+    if not at_maximum or estimate.data.in_chunks:
         return False
-    cost = information_cost(fit._estimate.likelihood())
+    cost = information_cost(estimate.likelihood())
     return cost.flops < _QUICK_FLOPS and machine.fits_in_memory(cost.n_bytes)
 
 
-def summarise(fit: "Fit", standard_errors: bool | None) -> Summary:
-    """The text of `Fit.summary`."""
-    lines = ["Array normal model".center(_WIDTH).rstrip(), "=" * _WIDTH, *_facts(fit), "-" * _WIDTH]
-    lines += model_lines(fit)
-    if _can_afford_errors(fit) if standard_errors is None else standard_errors:
-        if any(isinstance(term, LinearTerm) for term in fit._estimate.mean.terms):
-            lines += _table("Mean coefficients, with 95% intervals", fit.coef_table(), "coef_table")
-        lines += _table(
-            "Covariance parameters, with 95% intervals", fit.covariance_table(), "covariance_table"
-        )
+def summarise(estimate: Estimate, uncertainty: Uncertainty | None, warnings: list[str]) -> Summary:
+    """The text of `Fit.summary`, with tables of standard errors if there is an `uncertainty`."""
+    lines = ["Array normal model".center(_WIDTH).rstrip(), "=" * _WIDTH, *_facts(estimate)]
+    lines += ["-" * _WIDTH, *model_lines(estimate)]
+    if uncertainty is not None:
+        if any(isinstance(term, LinearTerm) for term in estimate.mean.terms):
+            table = tables.coefficient_table(uncertainty, None, 0.95)
+            lines += _table("Mean coefficients, with 95% intervals", table, "coef_table")
+        table = tables.covariance_table(uncertainty, 0.95)
+        lines += _table("Covariance parameters, with 95% intervals", table, "covariance_table")
     else:
-        for c in fit._estimate.cov.varying():
-            named = c.structure.parameters(fit._estimate.point.theta[c.part]).items()
+        for c in estimate.cov.varying():
+            named = c.structure.parameters(estimate.point.theta[c.part]).items()
             if own := [f"{k} = {np.round(v, 4).tolist()}" for k, v in named if np.size(v) <= 6]:
                 lines.append(f"{'':<16}term {c.term}, {c.structure.levels.name}: {', '.join(own)}")
     lines.append("=" * _WIDTH)
-    for message in fit.warnings:
+    for message in warnings:
         lines += textwrap.wrap(f"Note: {message}", _WIDTH, subsequent_indent="  ")
     return Summary("\n".join(lines))

@@ -9,25 +9,10 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from fastarray.factors import Kronecker
+from fastarray.factors import Kronecker, TermGradient
 
 # Beyond this ratio of variance to conditional variance, working through V⁻¹ loses digits.
 LARGEST_INFLATION = 1e4
-
-
-@dataclass
-class PackedGradient:
-    """The derivatives by a term's log scale, and by the factors that were asked for."""
-
-    log_scale: float
-    factors: dict[int, np.ndarray]
-
-    def plus(self, other: "PackedGradient", weight: float = 1.0) -> "PackedGradient":
-        """The sum with a multiple of another."""
-        factors = {
-            index: own + weight * other.factors[index] for index, own in self.factors.items()
-        }
-        return PackedGradient(self.log_scale + weight * other.log_scale, factors)
 
 
 @dataclass(frozen=True)
@@ -57,7 +42,7 @@ class Inverse(ABC):
     @abstractmethod
     def gradient(
         self, x: np.ndarray, alpha: np.ndarray, wanted: list[set[int]]
-    ) -> list[PackedGradient]:
+    ) -> list[TermGradient]:
         """The derivatives of ``−(log|V_OO| + Σ_k x_k'W x_k) / 2``, term by term.
 
         `x` and `alpha` are as `solve` left them, or the same linear combinations of such pairs.
@@ -82,3 +67,9 @@ class Solver(ABC):
     @abstractmethod
     def invert(self, terms: list[Kronecker]) -> Inverse:
         """W for the sum of `terms`."""
+
+    def allow_error(self, error: float) -> None:  # noqa: B027  (optional)
+        """Let solves be wrong by this much in x'Wx, and start from the last ones, unless it is 0.
+
+        An infinite error asks only for a rough solution.
+        """

@@ -5,16 +5,16 @@ import math
 import numpy as np
 
 from fastarray.compute import elementwise
+from fastarray.data.grid import seen_levels, spread_levels
 from fastarray.factors import Term
-from fastarray.grid import seen_levels, spread_levels
 from fastarray.solvers.base import Inverse
-from fastarray.solvers.iterative import IterativeInverse
+from fastarray.solvers.iterative.inverse import IterativeInverse
+from fastarray.solvers.iterative.sampling import simulate_variances
 from fastarray.solvers.layout import Layout, Slot
 from fastarray.solvers.plan import choose_plan
-from fastarray.solvers.sampling import simulate_variances
 from fastarray.solvers.whole import multiply, variances
 
-_BATCH_CELLS = 2**23
+_BATCH_CELLS = 2**23  # of covariances solved with at a time: more are faster, but need memory
 
 
 class Conditional:

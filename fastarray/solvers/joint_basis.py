@@ -13,8 +13,15 @@ from scipy import linalg
 from fastarray import compute
 from fastarray.compute import elementwise
 from fastarray.errors import NotPositiveDefinite
-from fastarray.factors import DenseFactor, IdentityFactor, KnownMatrix, Kronecker, RidgeFactor
-from fastarray.solvers.base import Inverse, PackedGradient
+from fastarray.factors import (
+    DenseFactor,
+    IdentityFactor,
+    KnownMatrix,
+    Kronecker,
+    RidgeFactor,
+    TermGradient,
+)
+from fastarray.solvers.base import Inverse
 
 
 @dataclass(frozen=True)
@@ -57,13 +64,13 @@ class SharedKernel:
 
     def split(
         self, terms: list[Kronecker], gammas: np.ndarray, wanted: list[set[int]]
-    ) -> list[PackedGradient]:
+    ) -> list[TermGradient]:
         """The gradients of `terms`, from the (2, p, p) ones by G and R."""
         results = []
         for term, indices in zip(terms, wanted, strict=True):
             small, weights = term.factors[self.column_slot], self.weights(term)
             by_weight = gammas.reshape(2, -1) @ small.dense().ravel()
-            result = PackedGradient(float(weights @ by_weight), {})
+            result = TermGradient(float(weights @ by_weight), {})
             if self.column_slot in indices:
                 gamma = weights[0] * gammas[0] + weights[1] * gammas[1]
                 result.factors[self.column_slot] = small.project(gamma, np.arange(small.size))
@@ -149,7 +156,7 @@ class JointBasis(Inverse):
         alpha: np.ndarray,
         wanted: list[set[int]],
         correction: np.ndarray | None = None,
-    ) -> list[PackedGradient]:
+    ) -> list[TermGradient]:
         """By G and R only. `correction` (2, p, p) is what missing cells add, in the basis T."""
         dual, results = self._dual(x), []
         for index, spectrum in enumerate(self._shared.spectra):
@@ -159,5 +166,5 @@ class JointBasis(Inverse):
             if correction is not None:
                 twice += correction[index]
             gamma = self.columns @ twice @ self.columns.T / 2
-            results.append(PackedGradient(np.nan, {self._shared.column_slot: gamma}))
+            results.append(TermGradient(np.nan, {self._shared.column_slot: gamma}))
         return results

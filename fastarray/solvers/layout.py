@@ -7,8 +7,16 @@ from functools import reduce
 import numpy as np
 
 from fastarray.compute import elementwise
-from fastarray.factors import DenseFactor, DiagonalFactor, Factor, IdentityFactor, Kronecker, Term
-from fastarray.grid import Axes
+from fastarray.data.grid import Axes
+from fastarray.factors import (
+    DenseFactor,
+    DiagonalFactor,
+    Factor,
+    IdentityFactor,
+    Kronecker,
+    Tangents,
+    Term,
+)
 
 
 @dataclass(frozen=True)
@@ -52,7 +60,7 @@ class Layout:
         """The slot that holds a group of axes."""
         return self._homes[axes][0]
 
-    def _spread(self, shape: tuple[int, ...]) -> list[list[int]]:
+    def _lengths(self, shape: tuple[int, ...]) -> list[list[int]]:
         """Each slot's axis lengths, or ones for a slot along which `shape` is constant."""
         return [
             [self.outer_shape[k] if any(shape[j] > 1 for j in slot.axes) else 1 for k in slot.axes]
@@ -61,7 +69,7 @@ class Layout:
 
     def pack(self, stack: np.ndarray) -> np.ndarray:
         """Pack (k, …) arrays, perhaps as a view. Slots along which they broadcast stay so."""
-        lengths = self._spread(stack.shape[1:])
+        lengths = self._lengths(stack.shape[1:])
         moved = stack.transpose(0, *(axis + 1 for axis in self._order))
         whole = np.broadcast_to(moved, (len(stack), *(m for slot in lengths for m in slot)))
         packed = whole.reshape(len(stack), *map(math.prod, lengths))
@@ -73,7 +81,7 @@ class Layout:
     def unpack(self, packed: np.ndarray, shape: tuple[int, ...] | None = None) -> np.ndarray:
         """The adjoint of `pack`: zeros in dropped cells, summed down to (k, *shape)."""
         shape = self.outer_shape if shape is None else shape
-        lengths = self._spread(shape)
+        lengths = self._lengths(shape)
         reduced = [m if math.prod(s) > 1 else 1 for m, s in zip(self.shape, lengths, strict=True)]
         if packed.shape[1:] != tuple(reduced):
             packed = elementwise.sum_to((len(packed), *reduced), packed)
@@ -126,21 +134,43 @@ class Layout:
         index, places = self._homes[axes]
         if places is None:
             return gradient
-        factor, weighted = term.factors[axes], gradient * self._entries(term, index, skip=axes)
-        if weighted.ndim == 1:
-            return np.bincount(places, weighted, factor.size)
-        pairs = (places[:, None] * factor.size + places).ravel()
-        summed = np.bincount(pairs, weighted.ravel(), factor.size**2).reshape(factor.size, -1)
-        return factor.project(summed, np.arange(factor.size))
+        weighted = gradient * self._entries(term, index, skip=axes)
+        return _sum_by_level(term.factors[axes], places, weighted[None])[0]
 
-    def push_forward(self, term: Term, axes: Axes, tangents: np.ndarray) -> np.ndarray:
-        """The tangents of a slot's factor, from those of one of the term's."""
+    def push_forward(self, term: Term, axes: Axes, changes: np.ndarray) -> np.ndarray:
+        """A few changes of a slot's factor, from those of one of the term's."""
+        index, places = self._homes[axes]
+        if places is None:
+            return changes
+        return _spread(term.factors[axes], places, changes, self._entries(term, index, skip=axes))
+
+    def slot_tangents(self, term: Term, axes: Axes, tangents: Tangents) -> Tangents:
+        """`push_forward` for all the tangents of a factor."""
         index, places = self._homes[axes]
         if places is None:
             return tangents
-        others = self._entries(term, index, skip=axes)
-        if others.ndim == 1:
-            return tangents[:, places] * others
-        return (
-            term.factors[axes].tangent_matrices(tangents).take(places, 1).take(places, 2) * others
+        factor, others = term.factors[axes], self._entries(term, index, skip=axes)
+        return Tangents(
+            self._slot_factor(term, index),
+            tangents.count,
+            lambda which: _spread(factor, places, tangents.take(which), others),
+            lambda gradients: tangents.contract(_sum_by_level(factor, places, gradients * others)),
         )
+
+
+def _spread(
+    factor: Factor, places: np.ndarray, changes: np.ndarray, others: np.ndarray
+) -> np.ndarray:
+    """Changes of a factor on the cells of its slot, times the `others` that share the slot."""
+    if others.ndim == 1:
+        return changes[:, places] * others
+    return factor.tangent_matrices(changes).take(places, 1).take(places, 2) * others
+
+
+def _sum_by_level(factor: Factor, places: np.ndarray, gradients: np.ndarray) -> np.ndarray:
+    """The adjoint of `_spread`, for a stack of gradients that holds the other factors."""
+    if gradients.ndim == 2:
+        return np.array([np.bincount(places, own, factor.size) for own in gradients])
+    size, pairs = factor.size, (places[:, None] * factor.size + places).ravel()
+    summed = (np.bincount(pairs, own.ravel(), size**2).reshape(size, size) for own in gradients)
+    return np.array([factor.project(own, np.arange(size)) for own in summed])

@@ -6,27 +6,28 @@ from dataclasses import dataclass
 import numpy as np
 
 from fastarray.compute import machine, threads
+from fastarray.data.grid import Axes, seen_levels
 from fastarray.factors import (
     DiagonalFactor,
     IdentityFactor,
     KnownMatrix,
     Kronecker,
-    MarkovFactor,
     RidgeFactor,
     Term,
+    TermGradient,
 )
-from fastarray.grid import Axes, seen_levels
 from fastarray.solvers.base import Inverse, Solver
-from fastarray.solvers.direct import Census, DirectSolver
-from fastarray.solvers.eigenbasis import EigenbasisSolver
-from fastarray.solvers.iterative import IterativeSolver
+from fastarray.solvers.exact.direct import DirectSolver, PatternCounts
+from fastarray.solvers.exact.eigenbasis import EigenbasisSolver
+from fastarray.solvers.iterative.solver import IterativeSolver
 from fastarray.solvers.joint_basis import SharedKernel
 from fastarray.solvers.layout import Layout, Slot
 
-_WORKING_ARRAYS = 4
-_SHORT_AXIS = 64
-_QUICK_FLOPS = 4e11  # whatever the threads, so that they do not change the result
-_WORTH_APPROXIMATING = 3.0
+_WORKING_ARRAYS = 4  # the data, a residual, its solution and a temporary
+_SHORT_AXIS = 64  # up to this length, the preconditioner can afford to treat an axis exactly
+# An exact fit is preferred if it takes no more than this, whatever the threads, so that they do
+# not change the result; or if the iterative one would not be this many times faster.
+_QUICK_FLOPS, _WORTH_APPROXIMATING = 4e11, 3.0
 _MEMORY_ADVICE = "Fit a part of the data, or pass independent replicates as a Dask array."
 
 
@@ -43,8 +44,23 @@ class Plan:
     shared: SharedKernel | None = None
 
     def invert(self, terms: list[Kronecker]) -> Inverse:
-        """W for the sum of packed terms."""
-        return self.solver.invert(terms if self.shared is None else self.shared.merge(terms))
+        """`Solver.invert` for packed terms."""
+        return self.solver.invert(self.shared.merge(terms) if self.shared else terms)
+
+    def gradient(
+        self,
+        terms: list[Kronecker],
+        inverse: Inverse,
+        x: np.ndarray,
+        alpha: np.ndarray,
+        wanted: list[set[int]],
+    ) -> list[TermGradient]:
+        """`Inverse.gradient` by the `terms` that were given to `invert`."""
+        if self.shared is None:
+            return inverse.gradient(x, alpha, wanted)
+        slot = self.shared.column_slot
+        pair = [own.factors[slot] for own in inverse.gradient(x, alpha, [{slot}, {slot}])]
+        return self.shared.split(terms, np.array(pair), wanted)
 
 
 def joined_groups(terms: list[Term]) -> list[Axes]:
@@ -101,12 +117,13 @@ class _Planner:
         arrays = 8.0 * (_WORKING_ARRAYS * observed.size + 6 * len(self.terms) * joined @ joined)
         return Plan(layout, observed, solver, flops, solver.cost.n_bytes + arrays, shared)
 
-    def product_flops(self, layout: Layout) -> float:
-        """The cost, per cell, of multiplying by one term."""
+    def product_flops(self, layout: Layout, merged: bool = False) -> float:
+        """The cost, per cell, of multiplying by one term. Joined or `merged` factors are dense."""
         flops = 0.0
         for slot in layout.slots[1:]:
-            banded = slot.axes in self.groups_of(MarkovFactor)
-            flops += threads.STREAM_FLOPS + (200.0 if banded else 2.0 * len(slot.kept))
+            own = [term.factors.get(slot.axes) for term in self.terms]
+            costs = (f.product_flops if f and not merged else 2.0 * len(slot.kept) for f in own)
+            flops += threads.STREAM_FLOPS + max(costs)
         return flops
 
     def arrangements(self) -> Iterator[list[Axes]]:
@@ -134,22 +151,22 @@ class _Planner:
             distinct = weighted and len(self.terms) > 1
             classes = layout.flat_levels(0, _flatten(weighted)) if distinct else None
             solver = DirectSolver(
-                observed, Census(observed, classes), len(self.terms), self.product_flops(layout)
+                observed,
+                PatternCounts(observed, classes),
+                len(self.terms),
+                self.product_flops(layout),
             )
             yield self.finish(layout, observed, solver)
 
     def shared_kernel(self, group: Axes) -> KnownMatrix | None:
         """The K of which every term's factor on `group` is ``aK + bI``."""
-        factors = [f for f in self.factors(group) if not isinstance(f, IdentityFactor)]
-        kernels = {id(f.kernel): f.kernel for f in factors if isinstance(f, RidgeFactor)}
-        whole = all(
-            term.factors.get(group) is f
-            for term in self.terms
-            for own, f in term.factors.items()
-            if own[0] in group and not isinstance(f, IdentityFactor)
-        )
-        ridges = all(isinstance(f, RidgeFactor) for f in factors)
-        return next(iter(kernels.values())) if whole and ridges and len(kernels) == 1 else None
+        own = [(axes, f) for t in self.terms for axes, f in t.factors.items() if axes[0] in group]
+        kernels = {
+            f.kernel if isinstance(f, RidgeFactor) and axes == group else None
+            for axes, f in own
+            if not isinstance(f, IdentityFactor)
+        }
+        return kernels.pop() if len(kernels) == 1 else None
 
     def kernel_slots(self) -> Iterator[tuple[KnownMatrix, Axes, Axes, Axes]]:
         """Each way to see a sum as G ⊗ K + R ⊗ I: K, the replicates, the columns and the lines."""
@@ -164,7 +181,8 @@ class _Planner:
             layout, observed = self.arrange([replicates, columns, lines])
             shared = SharedKernel(kernel, line_slot=2)
             yield self.finish(layout, observed, EigenbasisSolver(observed, shared), shared)
-            by_observed = DirectSolver(observed, Census(observed), 2, self.product_flops(layout))
+            flops = self.product_flops(layout, merged=True)
+            by_observed = DirectSolver(observed, PatternCounts(observed), 2, flops)
             yield self.finish(layout, observed, by_observed, shared)
 
     def iterative_plans(self, seed: int, evaluations: float) -> Iterator[Plan]:
@@ -172,7 +190,7 @@ class _Planner:
         for kernel, replicates, columns, lines in self.kernel_slots():
             layout, observed = self.arrange([replicates, lines, columns])
             shared = SharedKernel(kernel, line_slot=1)
-            flops = 2 * self.product_flops(layout)
+            flops = 2 * self.product_flops(layout, merged=True)
             solver = IterativeSolver(observed, 2, shared, flops, seed, evaluations)
             yield self.finish(layout, observed, solver, shared)
         for blocks, *dense in self.arrangements():

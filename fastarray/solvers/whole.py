@@ -6,8 +6,8 @@ from functools import reduce
 import numpy as np
 
 from fastarray.compute import elementwise
+from fastarray.data.grid import spread_levels
 from fastarray.factors import Kronecker, Term
-from fastarray.grid import spread_levels
 from fastarray.solvers.layout import Layout, Slot
 
 

@@ -5,20 +5,22 @@ from typing import Any
 
 import numpy as np
 
-from fastarray.arrays import upper_probability
+from fastarray.arguments import upper_probability
+from fastarray.data.labels import label_text
 from fastarray.errors import InputError
 from fastarray.inference.coefficients import coefficients, dimensions
 from fastarray.inference.uncertainty import Uncertainty, linear_term
-from fastarray.labels import label_text
+from fastarray.mean.base import LinearTerm
 
 
-def coefficient_table(uncertainty: Uncertainty, indices: list[int], level: float) -> Any:
-    """The coefficients of some linear terms."""
+def coefficient_table(uncertainty: Uncertainty, only: int | None, level: float) -> Any:
+    """The coefficients of every linear term, or of `only` one."""
     import pandas as pd
     from scipy import special
 
     estimate, tail, frames = uncertainty.estimate, upper_probability(level), {}
-    for index in indices:
+    linear = [i for i, term in enumerate(estimate.mean.terms) if isinstance(term, LinearTerm)]
+    for index in linear if only is None else [only]:
         term, values = linear_term(estimate, index), np.asarray(coefficients(estimate, index))
         each = [own or range(m) for own, m in zip(dimensions(term)[1], values.shape, strict=True)]
         names = [", ".join(map(label_text, labels)) or "constant" for labels in product(*each)]

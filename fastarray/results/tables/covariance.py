@@ -8,8 +8,8 @@ import numpy as np
 from fastarray.compute import machine
 from fastarray.cov import FactorAnalytic, Unstructured
 from fastarray.cov.model import Component
+from fastarray.data.labels import label_text
 from fastarray.inference.uncertainty import Uncertainty
-from fastarray.labels import label_text
 from fastarray.results.covariance import reported_scales
 from fastarray.results.tables.delta import (
     CORRELATION,
@@ -89,7 +89,7 @@ def covariance_table(uncertainty: Uncertainty, level: float) -> Any:
     """Every reported parameter of the covariance."""
     import pandas as pd
 
-    cov, theta, frames = uncertainty.estimate.cov, uncertainty.state.point.theta, []
+    cov, theta, frames = uncertainty.estimate.cov, uncertainty.solution.point.theta, []
 
     def index(term: int, axis: str, names: list[str]) -> Any:
         return pd.MultiIndex.from_product(

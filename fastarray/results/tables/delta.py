@@ -6,12 +6,12 @@ from typing import Any
 
 import numpy as np
 
-from fastarray.arrays import upper_probability
+from fastarray.arguments import upper_probability
 from fastarray.cov.model import CovarianceModel
 from fastarray.estimation.diagnostics import boundaries
 from fastarray.inference.uncertainty import Uncertainty
 
-EDGE = 1e-5
+EDGE = 1e-5  # nearer than this to a limit, a Wald interval on a log or logit scale means nothing
 Function = Callable[[np.ndarray], np.ndarray]
 
 
@@ -50,7 +50,7 @@ def delta_table(
     """A table for a function of some `parts` of θ; `undefined` says why an entry has no error."""
     import pandas as pd
 
-    cov, theta = uncertainty.estimate.cov, uncertainty.state.point.theta
+    cov, theta = uncertainty.estimate.cov, uncertainty.solution.point.theta
     entries = np.concatenate([np.arange(cov.n_theta)[part] for part in parts])
     values, note = function(theta), np.broadcast_to(undefined, len(index)).astype(object)
     errors = uncertainty.delta(function, entries) if entries.size else np.zeros(len(values))

@@ -7,11 +7,11 @@ import numpy as np
 
 from fastarray.cov.kernel import KernelStructure
 from fastarray.cov.model import Component
+from fastarray.data.grid import spread_levels
+from fastarray.data.labels import level_index
 from fastarray.errors import InputError, warn
 from fastarray.estimation.diagnostics import unknown_cells
-from fastarray.grid import spread_levels
 from fastarray.inference.uncertainty import Uncertainty
-from fastarray.labels import level_index
 from fastarray.results.tables.delta import (
     SHARE,
     delta_table,

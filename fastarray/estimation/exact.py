@@ -1,0 +1,47 @@
+"""The objective of data in memory, known to rounding."""
+
+import math
+
+import numpy as np
+
+from fastarray.compute import machine
+from fastarray.estimation import expected_information
+from fastarray.estimation.average_information import AverageInformation, information_cost
+from fastarray.estimation.likelihood import Likelihood, Solution
+from fastarray.estimation.objective import Information, Objective, Point
+
+# The interpreter's share of an evaluation and of a Newton step, in flops.
+_GRADIENT_OVERHEAD, _NEWTON_OVERHEAD = 5e7, 3e8
+
+
+class ExactObjective(Objective):
+    """Each value and gradient comes from a factorisation."""
+
+    _dtype: type = np.float64
+
+    def __init__(self, likelihood: Likelihood) -> None:
+        super().__init__(likelihood.cov, likelihood.mean, likelihood.n_obs, likelihood.reml)
+        self.likelihood = likelihood
+        self.has_expected_information = expected_information.is_available(likelihood)
+        self._always_profiles = self._needs_best_mean()
+        if self._always_profiles:
+            likelihood.residuals.require_memory()
+
+    def _needs_best_mean(self) -> bool:
+        # A sum has no cheap inverse for the M-step of its mean.
+        return self.reml or self.cov.n_terms > 1
+
+    def _evaluate(self, point: Point, profile: bool) -> Solution:
+        return Solution(self.likelihood, point, profile or self._always_profiles)
+
+    def newton_cost(self) -> float:
+        newton = information_cost(self.likelihood)
+        gradient = self.likelihood.plan.flops + self.reml * 2 * self.mean.size * newton.solve_flops
+        ratio = (newton.flops + _NEWTON_OVERHEAD) / (gradient + _GRADIENT_OVERHEAD)
+        return ratio if machine.fits_in_memory(newton.n_bytes) else math.inf
+
+    def average_information(self, evaluation: Solution) -> AverageInformation:
+        return AverageInformation(evaluation)
+
+    def expected_information(self, evaluation: Solution) -> Information:
+        return expected_information.approximate(evaluation, self._dtype)

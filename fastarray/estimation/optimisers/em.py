@@ -1,0 +1,159 @@
+"""EM, over-relaxed and with Anderson acceleration. It needs only the objective's gradient.
+
+By Fisher's identity, the expected scatter of a factor Σ over its n fibres is ``Σ + 2 Σ Γ Σ / n``,
+where Γ = ∂ℓ/∂Σ. The M-step fits the structure to that scatter.
+"""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from fastarray.cov.model import Component
+from fastarray.errors import NotPositiveDefinite
+from fastarray.estimation.objective import Evaluation, Objective, Point
+from fastarray.estimation.optimisers.progress import Progress
+
+_MEMORY = 10  # steps that are mixed; older ones were taken where the curvature was another
+_RIDGE = 1e-7  # keeps the mix finite when steps are nearly parallel
+_HALVINGS = 8  # of a plain step that fails, before the fit is taken to have stalled
+
+
+def _n_cells(evaluation: Evaluation) -> int:
+    return math.prod(factor.size for factor in evaluation.terms[0].factors.values())
+
+
+def maximise_factor(evaluation: Evaluation, c: Component) -> tuple[np.ndarray, float]:
+    """One structure's M-step with the others held: its θ, and the change of the term's scale."""
+    term, gradient = evaluation.terms[c.term], evaluation.term_gradients[c.term]
+    factor = term.factors[c.axes]
+    n_fibres = math.prod(other.size for other in term.factors.values()) / factor.size
+    scatter = factor.expected_scatter(2 / n_fibres * gradient.factors[c.axes])
+    if not (np.isfinite(scatter).all() and factor.trace(factor.sandwich(scatter)) > 0):
+        raise NotPositiveDefinite
+    theta = c.structure.maximise(evaluation.point.theta[c.part], scatter, n_fibres)
+    theta = c.structure.normalise(theta)[0]
+    fitted = c.structure.factor(theta)
+    return theta, fitted.trace(fitted.sandwich(scatter)) / factor.size
+
+
+def scale_change(evaluation: Evaluation, term: int) -> float:
+    """The M-step for a term's scale alone, as a ratio."""
+    n_cells = math.prod(factor.size for factor in evaluation.terms[term].factors.values())
+    return max(1 + 2 * evaluation.term_gradients[term].log_scale / n_cells, 1e-12)
+
+
+class Step(NamedTuple):
+    """EM's move from a point, the gradient there, and the gain to first order.
+
+    EM moves as if every cell were observed, so too little. The `relaxed` move makes up for that.
+    """
+
+    plain: np.ndarray
+    relaxed: np.ndarray
+    gradient: np.ndarray
+    gain: float
+
+
+def _theta_moves(evaluation: Evaluation, share: float) -> tuple[np.ndarray, np.ndarray]:
+    """All axes move together, so their order does not matter.
+
+    Each one's update contains the change of scale, which is taken out of them and applied once.
+    """
+    cov, old = evaluation.cov, evaluation.point.theta
+    theta, common = old.copy(), [scale_change(evaluation, term) for term in range(cov.n_terms)]
+    theta[: cov.n_terms] *= np.sqrt(common)
+    for c in cov.varying():
+        theta[c.part], ratio = maximise_factor(evaluation, c)
+        theta[c.term] *= np.sqrt(ratio / common[c.term])
+    move, relaxed = theta - old, (theta - old) / share
+    if share < 1 and cov.n_terms == 1:
+        inflations = {axes: f.inflation() for axes, f in evaluation.terms[0].factors.items()}
+        for c in cov.varying():
+            others = math.prod(inflations.values()) / inflations[c.axes]
+            relaxed[c.part] = c.structure.overrelax(old[c.part], move[c.part], share, others)
+    return move, relaxed
+
+
+def _beta_moves(objective: Objective, evaluation: Evaluation) -> tuple[np.ndarray, np.ndarray]:
+    """``(X'PX)⁻¹ X'W r``, and a relaxed move that is exact for the means of independent cells."""
+    cov, mean, n_cells = objective.cov, objective.mean, _n_cells(evaluation)
+    if evaluation.is_profiled or not mean.size:
+        return np.zeros(mean.size), np.zeros(mean.size)
+    score, design = evaluation.gradient[cov.n_theta :], mean.jacobian(evaluation.point.beta)
+    move, diagonal = design.solve_precision(evaluation.terms[0], cov.seen, score, mean.active)
+    if diagonal is None:
+        return move, move * n_cells / objective.n_obs
+    seen, whole = design.squared_lengths(mean.counts), max(mean.counts.max(), n_cells / mean.n_seen)
+    return move, move + np.where(mean.active & (seen > 0), (whole / seen - 1) * score / diagonal, 0)
+
+
+def em_step(objective: Objective, evaluation: Evaluation) -> Step:
+    """Move everything from one E-step."""
+    of_theta = _theta_moves(evaluation, objective.n_obs / _n_cells(evaluation))
+    plain, relaxed = map(np.append, of_theta, _beta_moves(objective, evaluation))
+    gain = max(abs(evaluation.gradient @ move) for move in (plain, relaxed))
+    return Step(plain, relaxed, evaluation.gradient, gain + evaluation.mean_gain)
+
+
+class Anderson:
+    """Anderson mixing: ``Σ c_i (x_i + d_i)`` over the last points x and their relaxed moves d.
+
+    The weights add up to 1, and make the gain still expected, ``(Σ c_i g_i)'(Σ c_i d_i)``, least.
+    """
+
+    def __init__(self) -> None:
+        self._steps: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
+
+    def forget(self) -> None:
+        """Keep only the newest step."""
+        del self._steps[:-1]
+
+    def propose(self, point: Point, step: Step) -> np.ndarray:
+        """Note the step from `point`, and guess the move to the limit."""
+        newest = point.vector + step.relaxed, step.gradient, step.relaxed
+        self._steps = [*self._steps[-_MEMORY:], newest]
+        guesses, gradients, moves = np.diff(self._steps, axis=0).transpose(1, 0, 2)
+        gram = gradients @ moves.T
+        lengths = np.sqrt(np.abs(gram.diagonal())) + 1e-150
+        scaled = gram / np.outer(lengths, lengths) + _RIDGE * np.eye(len(gram))
+        mix = np.linalg.solve(scaled, gradients @ step.relaxed / lengths) / lengths
+        return step.relaxed - mix @ guesses
+
+
+def run_em(objective: Objective, progress: Progress, most_steps: float = math.inf) -> None:
+    """Iterate until the fit converges, stalls or has taken `most_steps`. No step may lose."""
+
+    def normalised(point: Point) -> Point:
+        return Point(objective.cov.normalise(point.theta), point.beta)
+
+    def take(move: np.ndarray) -> Step | None:
+        """Accept a move that loses nothing, and return the step after it."""
+        if not np.isfinite(move).all():
+            return None
+        evaluation, gain = progress.attempt(normalised(progress.point.moved(move)))
+        if evaluation is None or gain < 0:
+            return None
+        try:
+            step = em_step(objective, evaluation)
+        except NotPositiveDefinite:
+            return None
+        progress.accept(evaluation)
+        return step
+
+    last = em_step(objective, progress.begin(normalised(progress.point)))
+    anderson, resolution = Anderson(), progress.resolution
+    while progress.may_continue and len(progress.history) < most_steps:
+        before, step = progress.value, take(anderson.propose(progress.point, last))
+        if step is None:
+            anderson.forget()
+            shares = 0.5 ** np.arange(1 if last.gain < resolution else _HALVINGS)
+            step = next(filter(None, (take(share * last.plain) for share in shares)), None)
+        if step is None:
+            progress.converged = last.gain < resolution
+            return
+        last, gain = step, progress.value - before
+        # A slow iteration has far more left to gain than its next step predicts.
+        progress.converged = last.gain < resolution and (
+            gain < resolution or last.gain < resolution / 100
+        )

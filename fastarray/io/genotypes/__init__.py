@@ -1,0 +1,1 @@
+"""Markers and relationship matrices, with a file for each format."""

@@ -1,0 +1,1 @@
+"""Observations and covariates, from long and wide tables."""

@@ -1,0 +1,1 @@
+"""Solvers that factorise, and so know the likelihood to rounding."""

@@ -1,0 +1,142 @@
+"""The exact solver that takes the smaller side of each block."""
+
+import math
+from functools import cached_property
+
+import numpy as np
+
+from fastarray.compute import machine, threads
+from fastarray.compute.patterns import Patterns, number_rows
+from fastarray.factors import Kronecker, TermGradient
+from fastarray.solvers.base import LARGEST_INFLATION, Cost, Inverse, Solver
+from fastarray.solvers.exact.sides import MissingSide, ObservedSide
+
+_STABLE_FLOPS = 2e10  # the observed side is worth this much, or ten times the usual, for its digits
+
+
+class PatternCounts:
+    """The distinct patterns of a packed mask: each block's `kind`, and each kind's counts.
+
+    Blocks of different `classes` never share a kind.
+    """
+
+    def __init__(self, observed: np.ndarray, classes: np.ndarray | None = None) -> None:
+        rows = observed.reshape(len(observed), -1)
+        if rows.all():
+            firsts, self.kinds = np.zeros(1, dtype=int), np.zeros(len(rows), dtype=int)
+        else:
+            firsts, self.kinds = number_rows(np.packbits(rows, axis=1))
+        if classes is not None:
+            both = classes * len(firsts) + self.kinds
+            _, firsts, self.kinds = np.unique(both, return_index=True, return_inverse=True)
+        self.n_blocks = np.bincount(self.kinds)
+        self.n_observed = np.count_nonzero(rows[firsts], axis=1).astype(float)
+        self.n_missing = rows.shape[1] - self.n_observed
+
+
+class MissingSideSolver(Solver):
+    """A solver that works through V⁻¹, and turns to the observed side where V is near singular.
+
+    V_OO can be well conditioned although V is not, and then the missing side loses digits.
+    """
+
+    def __init__(self, observed: np.ndarray, counts: PatternCounts, n_terms: int) -> None:
+        self._observed, self._counts, self._n_terms = observed, counts, n_terms
+
+    @cached_property
+    def _by_observed(self) -> Solver | None:
+        solver = DirectSolver(self._observed, self._counts, self._n_terms, 0.0, by_observed=True)
+        affordable = solver.cost.flops < max(_STABLE_FLOPS, 10 * self.cost.flops)
+        return solver if affordable and machine.fits_in_memory(solver.cost.n_bytes) else None
+
+    def _fallback(self, terms: list[Kronecker], inflation: float) -> Inverse | None:
+        if inflation < LARGEST_INFLATION or not self._counts.n_missing.any():
+            return None
+        return self._by_observed.invert(terms) if self._by_observed else None
+
+
+class DirectSolver(MissingSideSolver):
+    """Each block through its missing or its observed cells; a sum of terms needs the latter.
+
+    `product_flops` is the cost, per cell, of multiplying by one term.
+    """
+
+    def __init__(
+        self,
+        observed: np.ndarray,
+        counts: PatternCounts,
+        n_terms: int,
+        product_flops: float,
+        by_observed: bool = False,
+    ) -> None:
+        super().__init__(observed, counts, n_terms)
+        allowed = n_terms == 1 and not by_observed
+        self._by_missing = (counts.n_missing <= counts.n_observed) & allowed
+        sizes = np.where(self._by_missing, counts.n_missing, counts.n_observed)
+        inversions = float(sizes**2 @ (sizes + 100.0 * n_terms) + 1e4 * np.count_nonzero(sizes))
+        solves = 2.0 * float((counts.n_blocks * sizes) @ (sizes + 100.0))
+        products = observed.size * product_flops * n_terms
+        levels = [min(m, sizes.sum()) for m in observed.shape[1:]]
+        largest = np.sort(sizes)[-5 * threads.count() :]
+        self.cost = Cost(
+            flops=inversions + solves + 3 * products + 3.0 * n_terms * sum(m**3 for m in levels),
+            solve_flops=solves + 2 * products,
+            n_bytes=8.0 * (largest @ largest + (3 + observed.ndim) * sizes.sum())
+            + 8.0 * (3 + threads.count()) * n_terms * sum(m**2 for m in levels),
+        )
+
+    @cached_property
+    def _sides(self) -> list[tuple[np.ndarray, bool, Patterns]]:
+        sides, kinds = [], self._counts.kinds
+        for by_missing in np.unique(self._by_missing).tolist():
+            blocks = np.flatnonzero(self._by_missing[kinds] == by_missing)
+            selected = self._observed[blocks] != by_missing
+            sides.append((blocks, by_missing, Patterns.group(selected, kinds[blocks])))
+        return sides
+
+    def invert(self, terms: list[Kronecker]) -> Inverse:
+        if len(terms) == 1 and not self._counts.n_missing.any():
+            return MissingSide(terms[0], None)
+        if self._by_missing.any() and (stable := self._fallback(terms, terms[0].inflation())):
+            return stable
+        parts: list[tuple[np.ndarray, Inverse]] = []
+        for blocks, by_missing, patterns in self._sides:
+            own = [term.on_blocks(blocks) for term in terms]
+            side = MissingSide(own[0], patterns) if by_missing else ObservedSide(own, patterns)
+            parts.append((blocks, side))
+        return parts[0][1] if len(parts) == 1 else _BothSides(parts, len(self._observed))
+
+
+class _BothSides(Inverse):
+    def __init__(self, parts: list[tuple[np.ndarray, Inverse]], n_blocks: int) -> None:
+        self._parts, self._n_blocks = parts, n_blocks
+
+    def parts(self) -> list[tuple[np.ndarray | slice, Inverse]]:
+        return list(self._parts)
+
+    def solve(self, x: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
+        out = np.empty(x.shape) if out is None else out
+        for blocks, part in self._parts:
+            own = x.take(blocks, 1)
+            out[:, blocks] = part.solve(own)
+            x[:, blocks] = own
+        return out
+
+    def _merged(self, values: list[np.ndarray]) -> np.ndarray:
+        merged = np.empty(self._n_blocks)
+        for (blocks, _), own in zip(self._parts, values, strict=True):
+            merged[blocks] = own
+        return merged
+
+    def logdets(self) -> np.ndarray:
+        return self._merged([part.logdets() for _, part in self._parts])
+
+    def gradient(
+        self, x: np.ndarray, alpha: np.ndarray, wanted: list[set[int]]
+    ) -> list[TermGradient]:
+        own = [p.gradient(x.take(b, 1), alpha.take(b, 1), wanted)[0] for b, p in self._parts]
+        factors = {}
+        for index in wanted[0]:
+            pieces = [gradient.factors[index] for gradient in own]
+            factors[index] = np.sum(pieces, axis=0) if index else self._merged(pieces)
+        return [TermGradient(math.fsum(gradient.log_scale for gradient in own), factors)]

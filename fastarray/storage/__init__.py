@@ -1,0 +1,1 @@
+"""Saved fits: the archive, what it holds in each format, and the way from older ones."""

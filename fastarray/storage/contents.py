@@ -1,0 +1,89 @@
+"""What a saved fit holds, and the fit that it gives again.
+
+The file holds the data, the model as the user wrote it, and what the estimates mean. Loading binds
+the model to the data again; it does not refit. Every name in the file is spelled out here, in
+`values` or in a structure's `describe`, or is public, so that renaming something inside the package
+cannot change it.
+"""
+
+from typing import Any
+
+import numpy as np
+
+from fastarray.compute import threads
+from fastarray.cov.model import CovarianceModel
+from fastarray.data.array import ArrayData
+from fastarray.data.chunks import ChunkedData
+from fastarray.data.contract import Data
+from fastarray.data.grid import Grid
+from fastarray.data.labels import Form
+from fastarray.errors import collect_warnings
+from fastarray.estimation.estimate import Estimate, Options, Outcome, Parameters
+from fastarray.mean.model import MeanModel
+from fastarray.results import Fit
+from fastarray.storage import format1
+
+FORMAT = 2
+# The names in the file, and those of the fields that they fill.
+_GRID = {"shape": "shape", "names": "names", "labels": "labels"}
+_FORM = {"container": "kind", "columns": "columns", "name": "name", "coords": "coords"}
+_OPTIONS = {"solver_option": "solver"} | {
+    name: name for name in ("method", "tol", "max_iter", "seed", "threads")
+}
+_OUTCOME = {
+    name: name
+    for name in (
+        *("loglik", "loglik_se", "converged", "history", "solver", "n_evaluations"),
+        *("n_obs", "n_mean_params", "n_cov_params"),
+    )
+}
+
+
+def contents_of(fit: Fit) -> dict[str, Any]:
+    """Everything that `rebuild` needs."""
+    estimate, data, cov = fit._estimate, fit._estimate.data, fit._estimate.cov
+    parts = (
+        (data.grid, _GRID),
+        (fit._form, _FORM),
+        (estimate.options, _OPTIONS),
+        (estimate.outcome, _OUTCOME),
+    )
+    contents = {key: getattr(own, field) for own, names in parts for key, field in names.items()}
+    if isinstance(data, ChunkedData):
+        contents |= {"values": None, "counts": data.tally}
+    else:
+        array = data.in_memory
+        contents |= {"values": np.where(array.observed, array.values, np.nan), "counts": None}
+    return contents | {
+        "cov": cov.spec,
+        "mean": estimate.mean.spec,
+        "terms": estimate.parameters.cov,
+        "coefficients": estimate.parameters.mean,
+        "scale_units": cov.scale_units,
+        "level_units": [c.structure.units for c in cov.components],
+        "warnings": fit.warnings,
+    }
+
+
+def rebuild(saved: dict[str, Any], number: int) -> Fit:
+    """The fit in the contents of a file of some format."""
+
+    def fields(names: dict[str, str]) -> dict[str, Any]:
+        return {field: saved[key] for key, field in names.items()}
+
+    grid, options = Grid(**fields(_GRID)), Options(**fields(_OPTIONS))
+    # The warnings of binding were given by the fit, and are among those saved.
+    with threads.limit(options.threads), collect_warnings():
+        if saved["values"] is None:
+            data: Data = ChunkedData(None, grid, saved["counts"])
+        else:
+            data = ArrayData.copy_of(saved["values"].reshape(grid.shape), grid)
+        cov, mean = CovarianceModel(saved["cov"], data), MeanModel(saved["mean"], data)
+        cov.scale_units = saved["scale_units"].reshape(cov.n_terms).copy()
+        for c, units in zip(cov.components, saved["level_units"], strict=True):
+            c.structure.units = units.reshape(c.structure.units.shape).copy()
+        if number == 1:
+            saved = saved | format1.meaning(saved, cov, mean)
+        parameters = Parameters(saved["terms"], saved["coefficients"])
+        estimate = Estimate(data, cov, mean, parameters, options, Outcome(**fields(_OUTCOME)))
+        return Fit(estimate, Form(**fields(_FORM)), saved["warnings"])

@@ -1,0 +1,86 @@
+"""The scripts in examples/, in their quick modes."""
+
+import importlib
+from functools import reduce
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import simulate
+
+import fastarray as fa
+
+pytest.importorskip("matplotlib")
+
+
+@pytest.fixture
+def script(monkeypatch):
+    monkeypatch.syspath_prepend(Path(__file__).parents[2] / "examples")
+    return importlib.import_module
+
+
+@pytest.fixture
+def run(script, tmp_path):
+    def quickly(name, *arguments):
+        script(name).main([*map(str, arguments), "--quick", "--out", str(tmp_path / "out")])
+        return tmp_path / "out"
+
+    return quickly
+
+
+def test_calibration(run):
+    folder = run("calibration")
+    tests = pd.read_csv(folder / "calibration_tests.csv")
+    by_shift = tests.groupby("shift")["wilks"].mean()
+    assert set(tests["responses"]) == {5, 15} and by_shift[0.8] < by_shift[0.0]
+    assert (
+        pd.read_csv(folder / "calibration_intervals.csv")["hidden cells"].between(0.9, 0.99).all()
+    )
+
+
+@pytest.mark.parametrize("number", [1, 4])
+def test_simulated_examples(run, number):
+    folder = run(f"paper_example{number}")
+    runs = pd.read_csv(folder / f"example{number}.csv")
+    assert {"exact EM", "as printed"} <= set(runs["method"])
+    assert runs["converged"].all() and (runs["correlation"] > 0.5).all()
+    assert (folder / f"example{number}.png").read_bytes().startswith(b"\x89PNG")
+
+
+def test_the_covariance_error_is_that_of_the_dense_matrix(script):
+    rng = np.random.default_rng(0)
+    factors = [simulate.covariance(m, rng) for m in (20, 3, 2)]
+    fit = fa.fit(simulate.draw(factors, rng))
+    expected = np.mean((fit.covariance.dense() - reduce(np.kron, factors)) ** 2)
+    assert script("paper_example4").covariance_mse(fit, factors) == pytest.approx(expected)
+
+
+@pytest.mark.parametrize(("number", "n_traits"), [(2, 5), (3, 3)])
+def test_simulated_trials(run, capsys, number, n_traits):
+    runs = pd.read_csv(run("paper_trials", number) / f"example{number}.csv")
+    assert runs["trait"].nunique() == n_traits and runs["correlation"].mean() > 0.3
+    assert "simulated data" in capsys.readouterr().out
+
+
+def test_a_trial_folder(run, tmp_path, capsys):
+    with pytest.raises(SystemExit, match=r"must hold pheno\.csv"):
+        run("paper_trials", 3, "--trial", tmp_path)
+    y, kinship = simulate.trial((41, 3, 2), 0.1, rank=10)
+    lines = [f"L{i}" for i in range(41)]
+    cells = pd.MultiIndex.from_product(
+        [lines, list("abc"), ["height", "$^$"]], names=["id", "site", "trait"]
+    )
+    pd.Series(y.ravel(), cells, name="value").to_csv(tmp_path / "pheno.csv")
+    pd.DataFrame(kinship, lines, lines).iloc[1:, 1:].to_csv(tmp_path / "kinship.csv.gz")
+    runs = pd.read_csv(run("paper_trials", 3, "--trial", tmp_path) / "example3.csv")
+    assert set(runs["trait"]) == {"height", "$^$"} and set(runs["lines"]) == {40}
+    assert "Leaving out 1 line" in capsys.readouterr().out
+
+
+@pytest.mark.filterwarnings("ignore::fastarray.DataWarning")
+def test_wheat(script, shared_data, capsys):
+    script("wheat_whole_lines").main([str(shared_data / "wheat599"), "--quick"])
+    rows = [line.split()[-4:] for line in capsys.readouterr().out.splitlines() if "⊗ G" in line]
+    accuracy, coverage = np.array(rows, dtype=float)
+    assert accuracy.mean() > 0 and coverage.mean() > 0.85
