@@ -34,7 +34,7 @@ def main():
             for name in methods:
                 getattr(instance, name)(*arguments)
                 ran += 1
-    print(f"{ran} benchmarks ran; {skipped} lack their data.")
+    print(f"{ran} benchmarks ran; {skipped} do not apply or lack their data.")
 
 
 if __name__ == "__main__":

@@ -1,8 +1,9 @@
-"""Print the table of speed targets: ratios of warm times from one run, at equal answers.
+"""Print the table of docs/performance.md: ratios of warm times from one run, at equal answers.
 
-Usage: python -m asv_benchmarks.targets [SECTION ...]. Run it on an idle machine.
+Usage: python -m asv_benchmarks.table [SECTION ...]. Run it on an idle machine.
 """
 
+import multiprocessing
 import os
 import shutil
 import subprocess
@@ -10,6 +11,7 @@ import sys
 import tempfile
 import time
 import tracemalloc
+from functools import partial
 from importlib.util import find_spec
 from pathlib import Path
 
@@ -20,13 +22,14 @@ from threadpoolctl import threadpool_limits
 
 import fastarray as fa
 from asv_benchmarks import peers
-from asv_benchmarks.benchmarks import cases
+from asv_benchmarks.benchmarks import cases, optimisers
 from asv_benchmarks.benchmarks.kernels import product_shape
 from asv_benchmarks.benchmarks.startup import SMALL_FIT
 from fastarray.compute.machine import usable_cores
 
 CORES = usable_cores()
 EQUAL = 1e-3  # in log-likelihood
+PATIENCE = 30  # seconds for a peer that may not end
 
 
 def seconds(work, budget=2.0):
@@ -49,8 +52,9 @@ def peer_seconds(work, budget=1.0):
     return min(times)
 
 
-def row(work, beside, ours, theirs, figure, target):
-    print(f"| {work} | {beside} | {ours} | {theirs} | {figure} | {target} |", flush=True)
+def row(*cells):
+    """The work, what it stands beside, our figure, theirs, and the ratio."""
+    print(f"| {' | '.join(cells)} |", flush=True)
 
 
 def shown(duration):
@@ -69,7 +73,7 @@ def machine():
         with threadpool_limits(count):
             rates.append(2e-9 * len(a) ** 3 / seconds(lambda: a @ a))
     one, many = (f"{rate:.0f} GFLOP/s" for rate in rates)
-    row("NumPy's `dgemm`", "one thread", many, one, f"{rates[1] / rates[0]:.2f}× faster", "")
+    row("NumPy's `dgemm`", "one thread", many, one, f"{rates[1] / rates[0]:.2f}× faster")
 
 
 def products():
@@ -89,22 +93,9 @@ def products():
         )
     work, span = "In-place mode product, 16M cells", f"{shown(min(times))} to {shown(max(times))}"
     limit = f"copy {shown(copy)}, {rate / 1e9:.0f} GFLOP/s"
-    row(
-        work,
-        "the limit",
-        span,
-        limit,
-        f"{gmean(over):.2f}×, worst {max(over):.2f}×",
-        "within 1.5×, worst 2.5×",
-    )
-    row(
-        work,
-        "TensorLy `mode_dot`",
-        span,
-        "",
-        f"{gmean(faster):.1f}× faster, least {min(faster):.1f}×",
-        "2.5×, least 1×",
-    )
+    row(work, "the limit", span, limit, f"{gmean(over):.2f}×, worst {max(over):.2f}×")
+    ratio = f"{gmean(faster):.1f}× faster, least {min(faster):.1f}×"
+    row(work, "TensorLy `mode_dot`", span, "", ratio)
 
 
 def timed_fit(case):
@@ -116,35 +107,17 @@ def timed_fit(case):
 
 
 def replicates():
-    for name, work, peer, beside, target in (
-        (
-            "small blocks",
-            "N = 2,000 of 10 × 4 × 2, 30% missing",
-            peers.textbook_em,
-            "textbook EM",
-            60,
-        ),
-        (
-            "large blocks",
-            "N = 100 of 12 × 10 × 8, 20% missing",
-            peers.textbook_em,
-            "textbook EM",
-            80,
-        ),
-        (
-            "complete",
-            "N = 2,000 of 20 × 20 × 20, complete",
-            peers.tensordot_flipflop,
-            "`tensordot` flip-flop",
-            4,
-        ),
+    em, flipflop = "textbook EM", "`tensordot` flip-flop"
+    for name, work, beside in (
+        ("small blocks", "N = 2,000 of 10 × 4 × 2, 30% missing", em),
+        ("large blocks", "N = 100 of 12 × 10 × 8, 20% missing", em),
+        ("complete", "N = 2,000 of 20 × 20 × 20, complete", flipflop),
     ):
         case = cases.SIMULATED[name]()
         fit, ours, text = timed_fit(case)
-        theirs = peer_seconds(
-            lambda peer=peer, case=case, fit=fit: peer(case.y, fit.loglik - EQUAL)
-        )
-        row(work, beside, text, shown(theirs), f"{theirs / ours:.1f}× faster", f"{target}×")
+        peer = peers.textbook_em if beside == em else peers.tensordot_flipflop
+        theirs = peer_seconds(partial(peer, case.y, fit.loglik - EQUAL))
+        row(work, beside, text, shown(theirs), f"{theirs / ours:.1f}× faster")
 
 
 def barley():
@@ -153,14 +126,14 @@ def barley():
     one = peer_seconds(
         lambda: linalg.lapack.dpotri(linalg.lapack.dpotrf(matrix)[0], overwrite_c=True)
     )
-    row(
-        "524 × 2 × 2 × 5 with a kernel",
-        "`dpotrf` + `dpotri`, order 3,144",
-        text,
-        shown(one),
-        f"{ours / one:.1f}×",
-        "within 15×",
-    )
+    work, beside = "524 × 2 × 2 × 5 with a kernel", "`dpotrf` + `dpotri`, order 3,144"
+    row(work, beside, text, shown(one), f"{ours / one:.1f}×")
+
+
+def timed_glimix(y, kernel):
+    with threadpool_limits(1):
+        start = time.perf_counter()
+        return peers.glimix(y, kernel), time.perf_counter() - start
 
 
 def wheat():
@@ -173,44 +146,37 @@ def wheat():
             runs = [{**os.environ, "OPENBLAS_NUM_THREADS": str(count)} for count in {1, CORES}]
             assert fit.loglik > peers.gemma(folder, 4, runs[0]) - EQUAL
             theirs = min(seconds(lambda env=env: peers.gemma(folder, 4, env)) for env in runs)
-        row(work, "GEMMA", text, shown(theirs), f"{theirs / ours:.1f}× faster", "4×")
+        row(work, "GEMMA", text, shown(theirs), f"{theirs / ours:.1f}× faster")
     if find_spec("glimix_core"):
-        reached = []
-        theirs = peer_seconds(lambda: reached.append(peers.glimix(case.y, kernel)))
-        assert fit.loglik > max(reached) - EQUAL
-        row(
-            work,
-            "glimix-core `Kron2Sum`",
-            text,
-            shown(theirs),
-            f"{theirs / ours:.1f}× faster",
-            "4×",
-        )
+        with multiprocessing.get_context("spawn").Pool(1) as pool:
+            try:
+                reached, theirs = pool.apply_async(timed_glimix, (case.y, kernel)).get(PATIENCE)
+                assert fit.loglik > reached - EQUAL
+                outcome = shown(theirs), f"{theirs / ours:.1f}× faster"
+            except multiprocessing.TimeoutError:
+                outcome = f"stopped after {PATIENCE} s", ""
+        row(work, "glimix-core `Kron2Sum`, one thread", text, *outcome)
     _, ours, text = timed_fit(cases.wheat(hide=True))
     one = peer_seconds(lambda: np.linalg.eigh(kernel))
-    row(
-        "wheat599, cells hidden",
-        "one `eigh` of K",
-        text,
-        shown(one),
-        f"{ours / one:.1f}×",
-        "within 4×",
-    )
+    row("wheat599, cells hidden", "one `eigh` of K", text, shown(one), f"{ours / one:.1f}×")
 
 
 def cubes():
     ideal = 6e8 / dgemm_rate()
-    for name, target in (("cube, 30% missing", 800), ("cube, 70% missing", 2400)):
+    for name in ("cube, 30% missing", "cube, 70% missing"):
         _, ours, text = timed_fit(cases.SIMULATED[name]())
-        work = name.replace("cube", "100 × 100 × 100")
-        row(
-            work,
-            "one ideal Kronecker product",
-            text,
-            f"{1e3 * ideal:.1f} ms",
-            f"{ours / ideal:.0f}×",
-            f"within {target:,}×",
-        )
+        work, beside = name.replace("cube", "100 × 100 × 100"), "one ideal Kronecker product"
+        row(work, beside, text, f"{1e3 * ideal:.1f} ms", f"{ours / ideal:,.0f}×")
+
+
+def rival_optimisers():
+    for name, *order in optimisers.RACES:
+        times = []
+        for optimiser in order:
+            (race := optimisers.Optimisers()).setup(name, optimiser)
+            times.append(seconds(race.fit))
+        ours, theirs = (optimisers.NAMES[optimiser] for optimiser in order)
+        row(f"{name}, by {ours}", theirs, *map(shown, times), f"{times[1] / times[0]:.1f}× faster")
 
 
 def scaling():
@@ -222,15 +188,17 @@ def scaling():
         case.fit()
         peaks.append(tracemalloc.get_traced_memory()[1])
         tracemalloc.stop()
-    work, target = "N = 200,000 of 10 × 4 × 2, 30% missing", "within 12×"
-    row(work, "N = 20,000", *map(shown, times[::-1]), f"{times[1] / times[0]:.1f}×", target)
+    work = "N = 200,000 of 10 × 4 × 2, 30% missing"
+    row(work, "N = 20,000", *map(shown, times[::-1]), f"{times[1] / times[0]:.1f}×")
     sizes = (f"{peak / 1e6:.0f} MB" for peak in peaks[::-1])
-    row("The same, peak memory", "N = 20,000", *sizes, f"{peaks[1] / peaks[0]:.1f}×", target)
+    row("The same, peak memory", "N = 20,000", *sizes, f"{peaks[1] / peaks[0]:.1f}×")
 
 
 def startup():
     def run(code, **variables):
-        subprocess.run([sys.executable, "-c", code], env={**os.environ, **variables}, check=True)
+        # An installed package has its bytecode cached.
+        variables = {**os.environ, "PYTHONDONTWRITEBYTECODE": "", **variables}
+        subprocess.run([sys.executable, "-c", code], env=variables, check=True)
 
     def cold():
         with tempfile.TemporaryDirectory() as cache:
@@ -239,31 +207,22 @@ def startup():
     base, ours = (
         seconds(lambda c=c: run(c)) for c in ("import numpy, scipy.linalg", "import fastarray")
     )
-    row(
-        "`import fastarray`",
-        "NumPy and `scipy.linalg`",
-        shown(ours),
-        shown(base),
-        f"adds {shown(ours - base)}",
-        "under 300 ms",
-    )
-    row(
-        "A small fit in a new process",
-        "warm cache",
-        shown(seconds(lambda: run(SMALL_FIT))),
-        "",
-        "",
-        "under 2 s",
-    )
-    row("A small fit in a new process", "cold cache", shown(seconds(cold)), "", "", "under 25 s")
+    added = f"adds {shown(ours - base)}"
+    row("`import fastarray`", "NumPy and `scipy.linalg`", shown(ours), shown(base), added)
+    for cache, work in (("warm", lambda: run(SMALL_FIT)), ("cold", cold)):
+        row(f"A small fit in a new process, {cache} cache", "", shown(seconds(work)), "", "")
 
 
 SECTIONS = {
-    f.__name__: f for f in (machine, products, replicates, barley, wheat, cubes, scaling, startup)
+    section.__name__: section
+    for section in (
+        *(machine, products, replicates, barley, wheat, cubes),
+        *(rival_optimisers, scaling, startup),
+    )
 }
 
 if __name__ == "__main__":
-    print(f"| Work | Beside | Ours, on {CORES} threads | Theirs | Ratio | Target |\n{'|---' * 6}|")
+    print(f"| Work | Beside | Ours, on {CORES} threads | Theirs | Ratio |\n{'|---' * 5}|")
     for section in sys.argv[1:] or SECTIONS:
         try:
             SECTIONS[section]()
