@@ -18,7 +18,8 @@ from fastarray.cli.arguments import build_parser
 from fastarray.sklearn import ArrayImputer
 
 RELEASES = Path(__file__).parent / "released"
-MODULES = ["", ".cov", ".mean", ".kernels", ".io", ".plot", ".sklearn"]
+PUBLIC_MODULES = ["", ".cov", ".mean", ".kernels", ".io", ".plot", ".sklearn"]
+FENCE = re.compile(r"^```(\w*)\n(.*?)^```$", re.DOTALL | re.MULTILINE)
 
 
 def arguments_of(function):
@@ -53,7 +54,7 @@ def _results():
 def names():
     """The arguments of every public name, and of every public member of a result."""
     found = {}
-    for module in (importlib.import_module(f"fastarray{suffix}") for suffix in MODULES):
+    for module in (importlib.import_module(f"fastarray{suffix}") for suffix in PUBLIC_MODULES):
         found |= {
             f"{module.__name__}.{n}": arguments_of(getattr(module, n)) for n in module.__all__
         }
@@ -97,5 +98,5 @@ if __name__ == "__main__":
     (folder / "flags.json").write_text(_line_by_line(flags()))
     for page in [checkout / "README.md", *checkout.glob("docs/*.md")]:
         text = page.read_text(encoding="utf-8")
-        if blocks := re.findall(r"^```python\n(.*?)^```$", text, re.DOTALL | re.MULTILINE):
+        if blocks := [code for language, code in FENCE.findall(text) if language == "python"]:
             (folder / f"{page.stem}.txt").write_text("\n".join(blocks), encoding="utf-8")

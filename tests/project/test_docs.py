@@ -7,14 +7,13 @@ from pathlib import Path
 
 import pandas as pd
 import pytest
+from freeze_release import FENCE, PUBLIC_MODULES
 
 import fastarray as fa
 from fastarray.cli import main
 
 ROOT = Path(__file__).parents[2]
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-PUBLIC_MODULES = ["", ".cov", ".mean", ".kernels", ".io", ".plot", ".sklearn"]
-FENCE = re.compile(r"^```(\w*)\n(.*?)^```$", re.DOTALL | re.MULTILINE)
 
 # The manual explains these. Any other warning in an example is a failure.
 pytestmark = pytest.mark.filterwarnings(
