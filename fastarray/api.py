@@ -107,7 +107,7 @@ def fit(
     with threading.limit(options.threads), collect_warnings() as notices:
         data, form = read_data(y)
         earlier = None if init is None else init._estimate
-        estimated = estimate(data, resolve(cov, data), mean, options, earlier)
+        estimated = estimate(data, resolve(cov, data, mean), mean, options, earlier)
     for notice in notices:
         warn(*notice)
     return Fit(estimated, form, [message for message, _ in notices])

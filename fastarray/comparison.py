@@ -14,7 +14,7 @@ def _require_comparable(fits: dict[Any, Fit]) -> None:
     (first_name, first), *others = fits.items()
     for name, fit in others:
         pair = f"Fits {first_name!r} and {name!r}"
-        data, other = first._estimate.data.in_memory, fit._estimate.data.in_memory
+        data, other = first._estimate.given.in_memory, fit._estimate.given.in_memory
         if not (
             np.array_equal(data.observed, other.observed)
             and np.array_equal(data.values, other.values)

@@ -11,7 +11,10 @@ from typing import Any
 
 import numpy as np
 
+from fastarray import compute
+from fastarray.compute import threads
 from fastarray.errors import InputError, list_some, warn
+from fastarray.factors import FeatureKernel
 
 __all__ = ["gaussian", "genomic", "linear", "polynomial"]
 
@@ -21,15 +24,20 @@ _MARKER_CODINGS = ((0, 1), (0, 2), (-1, 1))
 _CANCELLATION = 1e-4
 # 64 MB of calls: enough for the matrix product to outweigh adding it to the total.
 _CHUNK_CALLS = 8_000_000
+# Lines beyond which the copies of a matrix that a fit makes take several gigabytes.
+_LARGE_KERNEL = 8000
 
 
-def linear(x: Any) -> Any:
+def linear(x: Any, *, dense: bool = True) -> Any:
     """The linear kernel, ``x x'``.
 
     Parameters
     ----------
     x : array_like, DataFrame, Series or DataArray of shape (n, p) or (n,)
         Finite features, one row for each level. They are not centred or scaled.
+    dense : bool, default True
+        If False, return an object that holds the features instead of n × n numbers, and serves
+        wherever a kernel does. That pays when there are fewer features than levels.
 
     Returns
     -------
@@ -42,7 +50,10 @@ def linear(x: Any) -> Any:
     array([[1., 2.],
            [2., 4.]])
     """
-    return polynomial(x, degree=1, offset=0.0)
+    if dense:
+        return polynomial(x, degree=1, offset=0.0)
+    features = _as_features(x, "x")
+    return features.held(np.array(features.values, order="C"))
 
 
 def polynomial(x: Any, degree: int = 2, offset: float = 1.0) -> Any:
@@ -98,7 +109,7 @@ def gaussian(x: Any, bandwidth: float | None = None) -> Any:
         return features.finish(np.exp(-distances / (2 * bandwidth)))
 
 
-def genomic(markers: Any) -> Any:
+def genomic(markers: Any, *, dense: bool = True) -> Any:
     """The genomic relationship matrix by VanRaden's first method, ``Z Z' / (2 Σ p (1 - p))``.
 
     ``p`` holds the allele frequencies among the lines given, and ``Z`` the dosages less ``2 p``.
@@ -110,6 +121,9 @@ def genomic(markers: Any) -> Any:
         lies between 0 and 1, those are taken as the two homozygotes, so inbred lines give the
         same matrix coded 0/1 or 0/2. Any other range is refused, as it usually hides a code
         for missing calls.
+    dense : bool, default True
+        If False, return an object that holds ``Z`` instead of n × n numbers, and serves wherever
+        a kernel does. That pays when there are fewer markers than lines.
 
     Returns
     -------
@@ -128,7 +142,8 @@ def genomic(markers: Any) -> Any:
     names = range(n_markers) if features.columns is None else features.columns.tolist()
     width = chunk_width(n_lines)
     parts = (slice(start, start + width) for start in range(0, n_markers, width))
-    return genomic_from_chunks(features.rows, ((names[at], features.values[:, at]) for at in parts))
+    chunks = ((names[at], features.values[:, at]) for at in parts)
+    return genomic_from_chunks(features.rows, chunks, bool(dense))
 
 
 def chunk_width(n_lines: int) -> int:
@@ -136,10 +151,16 @@ def chunk_width(n_lines: int) -> int:
     return max(_CHUNK_CALLS // n_lines, 1)
 
 
-def genomic_from_chunks(lines: Any, chunks: Iterable[tuple[Sequence[Any], np.ndarray]]) -> Any:
-    """`genomic` for chunks of marker names and calls (n_lines, n_names), labelled by `lines`."""
+def genomic_from_chunks(
+    lines: Any, chunks: Iterable[tuple[Sequence[Any], np.ndarray]], dense: bool | None = True
+) -> Any:
+    """`genomic` for chunks of marker names and calls (n_lines, n_names), labelled by `lines`.
+
+    If `dense` is None, the kernel is held as its markers where a matrix would be large, and larger.
+    """
     # The coding is known only at the end, but it changes just the divisor.
-    products: Any = 0.0
+    products: Any = None
+    held: list[np.ndarray] = []
     missing_by_line: Any = 0
     means, n_markers, lowest, highest, example = [], 0, np.inf, -np.inf, ""
     for names, calls in chunks:
@@ -151,22 +172,31 @@ def genomic_from_chunks(lines: Any, chunks: Iterable[tuple[Sequence[Any], np.nda
             example = features.first_cell((calls < 0) | (calls > 2))
         low, high = _marker_coding(lowest, highest, example)
 
-        centred = calls[:, highs > lows]
+        centred = calls.compress(highs > lows, axis=1)
         missing = np.isnan(centred)
-        centred[missing] = 0.0
-        means.append(centred.sum(axis=0) / (len(calls) - missing.sum(axis=0)))
+        np.copyto(centred, 0.0, where=missing)
+        means.append(centred.sum(axis=0) / (len(calls) - np.count_nonzero(missing, axis=0)))
         centred -= means[-1]
-        centred[missing] = 0.0
-        products += centred @ centred.T
-        missing_by_line += missing.sum(axis=1)
+        np.copyto(centred, 0.0, where=missing)
+        missing_by_line += np.count_nonzero(missing, axis=1)
         n_markers += len(names)
+        held.append(centred)
+        if dense is None and (len(calls) <= _LARGE_KERNEL or sum(map(len, means)) >= len(calls)):
+            dense = True
+        while dense and held:
+            with threads.limit():
+                own = compute.gram(held.pop())
+            products = own if products is None else np.add(products, own, out=products)
 
     mean = np.concatenate(means)
     if not mean.size:
         raise InputError("No marker varies between lines, so they say nothing about relationship.")
     _report_adjustments(features.row_names(), n_markers, mean.size, missing_by_line)
-    products *= 2 / ((mean - low) @ (high - mean))
-    return features.finish(products)
+    scale = 2 / ((mean - low) @ (high - mean))
+    if dense:
+        return features.finish(np.multiply(products, scale, out=products))
+    values = np.hstack(held)
+    return features.held(np.multiply(values, np.sqrt(scale), out=values))
 
 
 @dataclass(frozen=True)
@@ -184,6 +214,12 @@ class _Features:
         row, column = (int(i) for i in np.unravel_index(where.argmax(), where.shape))
         name = column if self.columns is None else list(self.columns)[column]
         return f"{self.values[row, column]:g} in row {self.row_names()[row]!r}, column {name!r}"
+
+    def held(self, features: np.ndarray) -> FeatureKernel:
+        with np.errstate(over="ignore"):
+            if not np.isfinite(np.vdot(features, features)):
+                raise InputError("The kernel overflows. Scale the features down first.")
+        return FeatureKernel(features, self.rows)
 
     def finish(self, kernel: np.ndarray) -> Any:
         if not np.isfinite(kernel).all():

@@ -74,7 +74,7 @@ def _count_along_x(ax: "Axes", label: str, count: int) -> None:
 
 
 def factor(
-    fit: Fit, axis: Any, term: int = 0, *, correlation: bool = False, ax: "Axes | None" = None
+    fit: Fit, axis: Any, term: int | str = 0, *, correlation: bool = False, ax: "Axes | None" = None
 ) -> "Axes":
     """A heat map of one axis's matrix in one term of the covariance.
 
@@ -82,7 +82,7 @@ def factor(
     ----------
     fit : Fit
     axis : int, str, or a tuple of them for joined axes
-    term : int
+    term : int or str
     correlation : bool
         Whether to show correlations, which suit levels in different units.
     ax : matplotlib Axes, optional
@@ -111,7 +111,7 @@ def factor(
         ax.text(column, row, text, color=ink, ha="center", va="center", fontsize="small")
     for side in (ax.xaxis, ax.yaxis):
         _label_levels(side, cov.grid, axes)
-    where = f", term {check_term(cov, term)}" if cov.n_terms > 1 else ""
+    where = f", term {cov.term_keys[check_term(cov, term)]}" if cov.n_terms > 1 else ""
     kind = "Correlations" if correlation else "Covariance factor"
     ax.set_title(f"{kind} of {_name(cov.grid, axes)}{where}", **_PLAIN)
     return ax

@@ -137,7 +137,7 @@ def _run_fold(
         try:
             if not kept.any():
                 raise InputError("it hides every observed cell.")
-            fitted = estimate(rest, resolve(cov, rest), mean, options)
+            fitted = estimate(rest, resolve(cov, rest, mean), mean, options)
         except InputError as error:
             raise InputError(f"In fold {index}: {error}") from None
         values, std = impute(fitted, rest, fitted_mean(fitted), True, hidden)

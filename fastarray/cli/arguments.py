@@ -99,7 +99,7 @@ def _add_model(parser: argparse.ArgumentParser) -> None:
     add(
         "--model",
         choices=["trial", "separable"],
-        help="trial: the recommended sum of genetic and residual terms, the default when the "
+        help="trial: the recommended sum of genetic and noise terms, the default when the "
         "first axis has a kernel. separable: the paper's one Kronecker term, the default otherwise "
         "or with --cov",
     )

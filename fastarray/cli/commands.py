@@ -84,7 +84,7 @@ def impute(arguments: Namespace) -> bool:
         y = read_data(arguments)
         observed = y.notnull()
     else:
-        y, observed = None, fitted._estimate.data.in_memory.observed
+        y, observed = None, fitted._estimate.given.in_memory.observed
     values, std = fitted.impute(y, return_std=True)
     columns = {"value": values, "std": std, "observed": observed}
     output.write_cells(arguments.output, values, columns)
@@ -129,7 +129,7 @@ def predict(arguments: Namespace) -> bool:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", SPARE_LEVELS, fa.DataWarning)
         fitted = _fit_for_prediction(arguments)
-    levels, observed = _known_levels(fitted), fitted._estimate.data.in_memory.observed
+    levels, observed = _known_levels(fitted), fitted._estimate.given.in_memory.observed
     widths = [(0, len(levels.get(k, range(m))) - m) for k, m in enumerate(observed.shape)]
     observed = np.pad(observed, widths)
     rows = np.full(observed.shape, arguments.levels == "all")

@@ -70,7 +70,7 @@ def _read_kernels(arguments: Namespace, y: Any) -> dict[str, list[Any]]:
     kernels: dict[str, list[Any]] = {}
     for axis, path in _files(arguments.markers, list(y.dims), "--markers"):
         kernels.setdefault(axis, []).append(
-            io.read_genomic_kernel(path, encoding=arguments.encoding)
+            io.read_genomic_kernel(path, encoding=arguments.encoding, dense=None)
         )
     for axis, path in _files(arguments.kinship, list(y.dims), "--kinship"):
         kernel = io.read_kinship(path, labels=y.indexes[axis], encoding=arguments.encoding)

@@ -79,7 +79,7 @@ def describe(fit: Fit) -> dict[str, Any]:
                 own["levels"] = grid.level_labels(c.axes)
                 own["matrix"] = np.asarray(fit.covariance.factor(c.axes, term))
             factors.append(own)
-        terms.append({"scale": scale, "factors": factors})
+        terms.append({"name": estimate.cov.spec[term].name, "scale": scale, "factors": factors})
     return {
         "axes": [grid.key(k) for k in range(grid.ndim)],
         "shape": grid.shape,

@@ -1,4 +1,4 @@
-"""Compiled kernels and threading: float64 arrays in C order go in and come out.
+"""Compiled kernels and threading: arrays in C order go in and come out, float64 by default.
 
 Numba is slow to import, so a kernel's module loads when the kernel is first used.
 """
@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from fastarray.compute.blocks import BlockInverses, solve_with
     from fastarray.compute.inverse import independent_columns, invert, padded_square
+    from fastarray.compute.matrices import submatrix, symmetrise
     from fastarray.compute.products import cross_scatter, gram, matmul, mode_product
     from fastarray.compute.recurrence import recur
     from fastarray.compute.spectral_blocks import SpectralBlock
@@ -22,6 +23,8 @@ _HOMES = {
     "expand": "vectors",
     "row_dots": "vectors",
     "split_missing": "vectors",
+    "submatrix": "matrices",
+    "symmetrise": "matrices",
     "cross_scatter": "products",
     "independent_columns": "inverse",
     "gram": "products",
@@ -50,6 +53,8 @@ __all__ = [
     "row_dots",
     "solve_with",
     "split_missing",
+    "submatrix",
+    "symmetrise",
 ]
 
 

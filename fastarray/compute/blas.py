@@ -8,7 +8,7 @@ from typing import Any
 from llvmlite import binding, ir
 from numba import types
 from numba.core import cgutils
-from numba.extending import get_cython_function_address, intrinsic
+from numba.extending import get_cython_function_address, intrinsic, overload
 
 from fastarray.compute.jit import subroutine
 
@@ -41,7 +41,26 @@ def _fortran(library: str, name: str) -> Any:
 
 
 _dgemm = _fortran("blas", "dgemm")
+_sgemm = _fortran("blas", "sgemm")
 _dsymm = _fortran("blas", "dsymm")
+
+
+def _gemm(arguments: Any) -> None:
+    """`_dgemm` or `_sgemm`, by the type of the matrices. Only kernels can call it."""
+
+
+# Numba wants the same signature here and in what is returned, annotations included.
+@overload(_gemm)
+def _gemm_by_type(arguments):  # type: ignore[no-untyped-def]
+    if arguments[-2].dtype == types.float64:
+        return lambda arguments: _dgemm(arguments)
+
+    def single(arguments):  # type: ignore[no-untyped-def]
+        alpha, beta = types.float32(arguments[5]), types.float32(arguments[10])
+        _sgemm(arguments[:5] + (alpha,) + arguments[6:10] + (beta,) + arguments[11:])  # noqa: RUF005
+
+    return single
+
 
 # Flags go as integers, whose first byte Fortran reads as the letter.
 PLAIN, TRANSPOSED, _LEFT, _UPPER = (
@@ -55,7 +74,7 @@ def gemm(
     a: Any, stride_a: int, b: Any, stride_b: int, beta: float, c: Any, stride_c: int,
 ) -> None:  # fmt: skip
     """``c = alpha a b + beta c``, where `a` and `b` are each `PLAIN` or `TRANSPOSED`."""
-    _dgemm(
+    _gemm(
         (form_b, form_a, columns, rows, inner, alpha, b, stride_b, a, stride_a, beta, c, stride_c)
     )
 

@@ -151,7 +151,7 @@ def cross_scatter(x: np.ndarray, y: np.ndarray, axis: int) -> np.ndarray:
 
 def matmul(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     """``a @ b`` for two matrices of any layout, on all our threads."""
-    out = np.empty((a.shape[0], b.shape[1]))
+    out = np.empty((a.shape[0], b.shape[1]), np.result_type(a, b))
     flops = 2.0 * a.size * b.shape[1]
     if a.shape[0] >= b.shape[1]:
         threads.run_ranges(lambda i, j: np.matmul(a[i:j], b, out=out[i:j]), len(a), flops)

@@ -7,6 +7,8 @@ from fastarray.cov.independent import Diagonal, Identity
 from fastarray.cov.kernel import Fixed, Kernel
 from fastarray.cov.kernel_mix import KernelMix
 from fastarray.cov.recipe import trial
+from fastarray.cov.shared import Shared
+from fastarray.cov.term import Term
 from fastarray.cov.toeplitz import Toeplitz
 from fastarray.cov.unstructured import Unstructured
 
@@ -19,6 +21,8 @@ __all__ = [
     "Identity",
     "Kernel",
     "KernelMix",
+    "Shared",
+    "Term",
     "Toeplitz",
     "Unstructured",
     "trial",

@@ -11,7 +11,15 @@ import numpy as np
 
 from fastarray.data.grid import Axes, Grid
 from fastarray.errors import NotPositiveDefinite
-from fastarray.factors import DenseFactor, DiagonalFactor, Factor, Tangents
+from fastarray.factors import (
+    DenseFactor,
+    DiagonalFactor,
+    Factor,
+    LevelInformation,
+    LowRankFactor,
+    Tangents,
+    ThinGradient,
+)
 
 # Every structure keeps this share of its variance as noise, so it is never singular.
 FLOOR = 1e-8
@@ -23,6 +31,9 @@ _STEP = 1e-5  # of central differences in θ: near the cube root of rounding, wh
 Pilot = Callable[[], np.ndarray]
 # Named values that define a matrix whatever θ is made of, such as loadings or a correlation.
 Description = dict[str, Any]
+# Γ = ∂ℓ/∂Σ in a factor's coordinates. The solver for blocks and factors gives a structure that
+# `is_thin` a `ThinGradient` or a `RidgeGradient` instead.
+Gamma = Any
 
 
 @dataclass(frozen=True)
@@ -67,6 +78,12 @@ class Structure(ABC):
     is_diagonal = False
     # Whether every entry of the matrix is a quadratic form in θ.
     is_quadratic = False
+    # Whether `gradient` takes the thin forms of `Gamma`.
+    is_thin = False
+    # Whether the levels' parameters share a prior that is learned from them.
+    is_pooled = False
+    # Whether θ carries the term's scale too, because the penalty depends on it.
+    holds_scale = False
     # The weight of `penalty`, in fibres.
     shrinkage = 0.0
 
@@ -116,7 +133,7 @@ class Structure(ABC):
         """The tangents, in a form that makes a few at a time."""
         return Tangents.listed(self.factor(theta), self.tangents(theta))
 
-    def gradient(self, theta: np.ndarray, gamma: np.ndarray) -> np.ndarray:
+    def gradient(self, theta: np.ndarray, gamma: Gamma) -> np.ndarray:
         """∂ℓ/∂θ from Γ = ∂ℓ/∂Σ. A structure that defines `derivatives` overrides it."""
         return self.tangents(theta).reshape(len(theta), gamma.size) @ gamma.ravel()
 
@@ -138,6 +155,12 @@ class Structure(ABC):
                 [self.penalty(theta + step)[1] - here for step in _STEP / 10 * steps]
             ) / (_STEP / 10)
         return (rows + rows.T) / 2
+
+    def scoring_step(
+        self, theta: np.ndarray, gamma: ThinGradient, information: LevelInformation, ridge: float
+    ) -> Callable[[np.ndarray], np.ndarray]:
+        """The step for any gradient by θ, for a thin structure with parameters for each level."""
+        raise NotImplementedError
 
     def normalise(self, theta: np.ndarray) -> tuple[np.ndarray, float]:
         """A standard θ for the same matrix, and the scale that was taken out of it."""
@@ -190,6 +213,10 @@ class Structure(ABC):
         variances[seen] = factor.diagonal()
         if isinstance(factor, DiagonalFactor):
             return DiagonalFactor(variances)
+        if isinstance(factor, LowRankFactor):
+            loadings = np.zeros((len(variances), factor.loadings.shape[1]))
+            loadings[seen], variances[seen] = factor.loadings, factor.specific
+            return LowRankFactor(loadings, variances)
         matrix = np.diag(variances)
         matrix[np.ix_(seen, seen)] = factor.dense()
         return DenseFactor(matrix)

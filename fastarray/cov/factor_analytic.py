@@ -1,16 +1,34 @@
 """A few common factors and a specific variance for each level."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
 import numpy as np
+from scipy import linalg
 
 from fastarray.arguments import whole_number
-from fastarray.cov.base import BOUNDARY, FLOOR, Description, Pilot, unit_roots
+from fastarray.cov.base import BOUNDARY, FLOOR, Description, Gamma, Pilot, unit_roots
+from fastarray.cov.independent import root_curvature
 from fastarray.cov.shrinkage import ShrinkableStructure
 from fastarray.errors import InputError
-from fastarray.factors import Factor, Tangents
-from fastarray.factors.low_rank import LoadingTangents, low_rank
+from fastarray.factors import Factor, LevelInformation, LowRankFactor, Tangents, ThinGradient
+from fastarray.factors.low_rank import LoadingTangents
+
+
+def leading_loadings(correlation: np.ndarray, rank: int) -> np.ndarray:
+    """(m, rank): the loadings of the first principal components, less the noise of the others."""
+    size = len(correlation)
+    values, vectors = linalg.eigh(correlation, subset_by_index=(max(size - rank, 0), size - 1))
+    noise = (correlation.trace() - values.sum()) / (size - rank) if rank < size else values[0] / 2
+    # Zero loadings are a saddle point, so none starts there.
+    return (vectors * np.sqrt(np.maximum(values - noise, 0.05)))[:, ::-1]
+
+
+def principal_axes(loadings: np.ndarray) -> np.ndarray:
+    """Loadings rotated to their principal axes, each with its largest entry positive."""
+    left, strengths, _ = np.linalg.svd(loadings, full_matrices=False)
+    return left * np.sign(left[np.abs(left).argmax(axis=0), np.arange(len(strengths))]) * strengths
 
 
 class FactorAnalytic(ShrinkableStructure):
@@ -26,6 +44,8 @@ class FactorAnalytic(ShrinkableStructure):
     target : {"independent", "equal"}
         As for `Unstructured`.
     """
+
+    is_thin = True
 
     def __init__(self, rank: int, shrinkage: float = 0, target: str = "independent") -> None:
         super().__init__(shrinkage, target)
@@ -56,11 +76,7 @@ class FactorAnalytic(ShrinkableStructure):
         return self._split(theta)[1] ** 2 + FLOOR * (theta @ theta) / len(self.units)
 
     def start(self, pilot: Pilot) -> np.ndarray:
-        values, vectors = np.linalg.eigh(pilot())
-        values, vectors = values[::-1], vectors[:, ::-1]
-        noise = values[self.rank :].mean() if self.rank < len(values) else values[-1] / 2
-        # Zero loadings are a saddle point, so none starts there.
-        loadings = vectors[:, : self.rank] * np.sqrt(np.maximum(values[: self.rank] - noise, 0.05))
+        loadings = leading_loadings(pilot(), self.rank)
         specific = np.maximum(1 - np.square(loadings).sum(axis=1), 0.05)
         return np.append(np.sqrt(specific), loadings)
 
@@ -73,7 +89,7 @@ class FactorAnalytic(ShrinkableStructure):
         return self._split(theta)[0] * self.units[:, None], self._specific(theta) * self.units**2
 
     def factor(self, theta: np.ndarray) -> Factor:
-        return low_rank(*self._in_units(theta))
+        return LowRankFactor(*self._in_units(theta))
 
     def derivatives(self, theta: np.ndarray) -> Tangents:
         roots, variances = self._split(theta)[1], self.units**2
@@ -86,9 +102,29 @@ class FactorAnalytic(ShrinkableStructure):
             contract=partial(self.gradient, theta),
         )
 
-    def pull_back(self, theta: np.ndarray, gamma: np.ndarray) -> np.ndarray:
-        (loadings, roots), own = self._split(theta), gamma.diagonal(0, -2, -1)
-        by_loading = (gamma @ loadings).reshape(*own.shape[:-1], -1)
+    def gradient(self, theta: np.ndarray, gamma: Gamma) -> np.ndarray:
+        thin, units = ThinGradient.of(gamma, self._in_units(theta)[0]), self.units
+        return self.pull_back(
+            theta, ThinGradient(thin.loadings * units[:, None], thin.diagonal * units**2)
+        )
+
+    def scoring_step(
+        self, theta: np.ndarray, gamma: ThinGradient, information: LevelInformation, ridge: float
+    ) -> Callable[[np.ndarray], np.ndarray]:
+        ridge += self.shrinkage
+        by_root = root_curvature(self._split(theta)[1], self.units, gamma, information) + ridge
+        by_loading = information.loading_step(self.units, ridge * np.eye(self.rank))
+
+        def step(gradient: np.ndarray) -> np.ndarray:
+            loadings, roots = self._split(gradient)
+            return np.append(roots / by_root, by_loading(loadings))
+
+        return step
+
+    def pull_back(self, theta: np.ndarray, gamma: Gamma) -> np.ndarray:
+        loadings, roots = self._split(theta)
+        by_loading, own = ThinGradient.of(gamma, loadings)
+        by_loading = by_loading.reshape(*own.shape[:-1], -1)
         by_floor = FLOOR * own.sum(axis=-1, keepdims=True) / len(roots) * theta
         return 2 * (np.concatenate([own * roots, by_loading], axis=-1) + by_floor)
 
@@ -114,13 +150,10 @@ class FactorAnalytic(ShrinkableStructure):
         return unit_roots(np.append(np.abs(roots), loadings), len(roots))
 
     def parameters(self, theta: np.ndarray) -> dict[str, Any]:
-        # Rotated to principal axes, each with its largest loading positive.
-        left, strengths, _ = np.linalg.svd(self._split(theta)[0], full_matrices=False)
-        left = left * np.sign(left[np.abs(left).argmax(axis=0), np.arange(self.rank)])
         units = self.units / np.sqrt(self.reference(theta))
         loadings = np.full((self.levels.size, self.rank), np.nan)
         specific = np.full(self.levels.size, np.nan)
-        loadings[self.levels.seen] = left * strengths * units[:, None]
+        loadings[self.levels.seen] = principal_axes(self._split(theta)[0]) * units[:, None]
         specific[self.levels.seen] = self._specific(theta) * units**2
         return {"loadings": loadings, "specific": specific}
 

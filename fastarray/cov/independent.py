@@ -1,5 +1,6 @@
 """Structures whose levels are independent."""
 
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
@@ -8,6 +9,7 @@ from fastarray.cov.base import (
     BOUNDARY,
     FLOOR,
     Description,
+    Gamma,
     Pilot,
     Structure,
     floored_roots,
@@ -15,7 +17,22 @@ from fastarray.cov.base import (
     floored_squares_jacobian,
     unit_roots,
 )
-from fastarray.factors import DiagonalFactor, Factor, IdentityFactor, Tangents
+from fastarray.factors import (
+    DiagonalFactor,
+    Factor,
+    IdentityFactor,
+    LevelInformation,
+    Tangents,
+    ThinGradient,
+)
+
+
+def root_curvature(
+    roots: np.ndarray, units: np.ndarray, gamma: ThinGradient, information: LevelInformation
+) -> np.ndarray:
+    """The information about the roots of variances, with what the square adds near zero."""
+    bending = 2 * np.maximum(-gamma.diagonal, 0.0) * units**2
+    return information.specific * (2 * roots * units**2) ** 2 + bending
 
 
 class Identity(Structure):
@@ -43,7 +60,7 @@ class Identity(Structure):
 class Diagonal(Structure):
     """Independent levels, each with its own variance: m − 1 parameters beside the scale."""
 
-    has_level_variances = is_diagonal = is_quadratic = True
+    has_level_variances = is_diagonal = is_quadratic = is_thin = True
 
     @property
     def n_theta(self) -> int:
@@ -61,9 +78,17 @@ class Diagonal(Structure):
 
         return Tangents(self.factor(theta), len(theta), take, partial(self.gradient, theta))
 
-    def gradient(self, theta: np.ndarray, gamma: np.ndarray) -> np.ndarray:
-        standardised = gamma * self.units**2
+    def gradient(self, theta: np.ndarray, gamma: Gamma) -> np.ndarray:
+        standardised = (
+            gamma.diagonal if isinstance(gamma, ThinGradient) else gamma
+        ) * self.units**2
         return 2 * theta * (standardised + FLOOR * standardised.mean(axis=-1, keepdims=True))
+
+    def scoring_step(
+        self, theta: np.ndarray, gamma: ThinGradient, information: LevelInformation, ridge: float
+    ) -> Callable[[np.ndarray], np.ndarray]:
+        curvature = root_curvature(theta, self.units, gamma, information) + ridge
+        return lambda gradient: gradient / curvature
 
     def normalise(self, theta: np.ndarray) -> tuple[np.ndarray, float]:
         return unit_roots(np.abs(theta), len(theta))

@@ -18,7 +18,7 @@ from fastarray.cov.base import (
 from fastarray.cov.kernel import KernelStructure
 from fastarray.cov.known import GivenKernel, align
 from fastarray.errors import InputError
-from fastarray.factors import DenseFactor, Factor, KnownMatrix, Tangents
+from fastarray.factors import DenseFactor, Factor, KnownKernel, Tangents
 
 
 class KernelMix(KernelStructure):
@@ -47,7 +47,7 @@ class KernelMix(KernelStructure):
         # The mean variance of each part, which makes θ free of the kernels' scales.
         self.part_units = np.where(means > 0, means, 1.0)
 
-    def _parts(self, kernels: list[KnownMatrix]) -> np.ndarray:
+    def _parts(self, kernels: list[KnownKernel]) -> np.ndarray:
         own = [kernel.matrix for kernel in kernels]
         return np.array([*own, *(own[i] * own[j] for i, j in self._pairs), np.eye(len(own[0]))])
 
@@ -64,7 +64,7 @@ class KernelMix(KernelStructure):
     def factor(self, theta: np.ndarray) -> Factor:
         return DenseFactor(np.tensordot(self._weights(theta), self._seen, 1))
 
-    def combine(self, theta: np.ndarray, kernels: list[KnownMatrix], noise: bool = True) -> Factor:
+    def combine(self, theta: np.ndarray, kernels: list[KnownKernel], noise: bool = True) -> Factor:
         weights = self._weights(theta)
         weights[-1] *= noise
         return DenseFactor(np.tensordot(weights, self._parts(kernels), 1))

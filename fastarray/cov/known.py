@@ -1,5 +1,6 @@
 """Checking a user's kernel and aligning it with the levels of the data."""
 
+from collections import Counter
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -7,12 +8,14 @@ from typing import Any
 import numpy as np
 from scipy.linalg import lapack
 
+from fastarray import compute
 from fastarray.arguments import as_floats, axis_labels
 from fastarray.compute import threads
 from fastarray.cov.base import Levels
+from fastarray.cov.standard_kernel import standard_features, standard_form
 from fastarray.data.grid import match_labels
 from fastarray.errors import InputError, list_some, warn
-from fastarray.factors import KnownMatrix
+from fastarray.factors import FeatureKernel, Features, KnownKernel, KnownMatrix
 from fastarray.factors.spectral import decompose
 
 # Kinship files are often rounded to three or four decimals, and must pass.
@@ -24,28 +27,39 @@ _NEGATIVE_OF_TRACE = 0.01
 _ROUNDING = 1e-11  # of the mean variance: an eigenvalue no more negative than this needs no repair
 
 
+def _distinct(labels: list[Any] | None) -> list[Any] | None:
+    if labels is not None and len(set(labels)) < len(labels):
+        repeated = sorted(str(label) for label, count in Counter(labels).items() if count > 1)
+        raise InputError(f"The kernel repeats the labels {list_some(repeated)}. Keep one each.")
+    return labels
+
+
 @dataclass(frozen=True)
 class GivenKernel:
-    """A square matrix as the user gave it, with its labels if it had any."""
+    """A kernel as the user gave it, with its labels if it had any.
 
-    matrix: np.ndarray
+    `values` is the square matrix; or if it `is_features`, the Z of ``Z Z'``.
+    """
+
+    values: np.ndarray
     labels: list[Any] | None
+    is_features: bool = False
 
     @classmethod
     def read(cls, kernel: Any) -> "GivenKernel":
         """Copy and check a matrix, a DataFrame or a DataArray."""
         if isinstance(kernel, GivenKernel):
             return kernel
+        if isinstance(kernel, FeatureKernel):
+            labels = None if kernel.index is None else kernel.index.tolist()
+            return cls(kernel.features, _distinct(labels), is_features=True)
         matrix = as_floats(kernel, "A kernel")
         if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or matrix.size == 0:
             raise InputError(
                 f"A kernel must be a square matrix, not of shape {matrix.shape}. "
                 "To make one from markers or covariates, use fastarray.kernels."
             )
-        labels, columns = axis_labels(kernel, 0), axis_labels(kernel, 1)
-        if labels is not None and len(set(labels)) < len(labels):
-            repeated = sorted({str(label) for label in labels if labels.count(label) > 1})
-            raise InputError(f"The kernel repeats the labels {list_some(repeated)}. Keep one each.")
+        labels, columns = _distinct(axis_labels(kernel, 0)), axis_labels(kernel, 1)
         numbered = list(range(len(matrix)))
         if labels is not None and columns is not None and columns not in (labels, numbered):
             order = match_labels(labels, columns)
@@ -64,58 +78,61 @@ class GivenKernel:
         if not np.isfinite(matrix).all():
             where = entry(np.argmin(np.isfinite(matrix)))
             raise InputError(f"The kernel is missing or infinite at {where}. Fill it in.")
-        asymmetry = np.abs(matrix - matrix.T)
-        if asymmetry.max() > _ASYMMETRY * np.abs(matrix).max():
+        symmetric, largest_gap = compute.symmetrise(matrix)
+        if largest_gap > _ASYMMETRY * max(matrix.max(), -matrix.min()):
+            asymmetry = np.abs(matrix - matrix.T)
             raise InputError(
                 f"The kernel is not symmetric: {entry(asymmetry.argmax())} differs from its mirror "
                 f"image by {asymmetry.max():.3g}. Check that rows and columns are in one order."
             )
-        return cls(np.ascontiguousarray((matrix + matrix.T) / 2), labels)
+        return cls(symmetric, labels)
 
     def same_as(self, other: "GivenKernel") -> bool:
         """Whether both hold the same values and labels."""
-        return self.labels == other.labels and np.array_equal(self.matrix, other.matrix)
+        alike = self.labels == other.labels and self.is_features == other.is_features
+        return alike and (self.values is other.values or np.array_equal(self.values, other.values))
+
+    def checked(self, name: str) -> KnownKernel:
+        """The kernel, once it is known to be semidefinite."""
+        return Features(self.values) if self.is_features else semidefinite(self.values, name)
+
+    def rearranged(self, order: np.ndarray) -> "GivenKernel":
+        """For levels in another order, where −1 is a level that is unrelated to all others."""
+        values, unrelated = self.values, np.flatnonzero(order < 0)
+        if np.array_equal(order, np.arange(len(values))):
+            return self
+        if self.is_features:
+            own = np.zeros((len(order), len(unrelated)))
+            own[unrelated, np.arange(len(unrelated))] = np.sqrt(Features(values).mean_variance)
+            return GivenKernel(np.hstack([values[order] * (order >= 0)[:, None], own]), None, True)
+        matrix = compute.submatrix(values, order)
+        matrix[unrelated] = matrix[:, unrelated] = 0.0
+        matrix[unrelated, unrelated] = values.diagonal().mean()
+        return GivenKernel(matrix, None)
 
 
 @dataclass(frozen=True)
 class AlignedKernel:
     """A semidefinite kernel over the levels of the data, followed by `extra` ones it also knows.
 
-    The model uses `everything`: the `given` matrix, or with a `decay` its Gaussian form.
+    The model uses `everything`: the `given` kernel, or if it `is_standardised`, its
+    `standard_form` at some `decay`.
     """
 
-    given: KnownMatrix
+    given: KnownKernel
     extra: list[Any]
     decay: float
     seen: np.ndarray
+    is_standardised: bool
 
     @cached_property
-    def everything(self) -> KnownMatrix:
+    def everything(self) -> KnownKernel:
         """The kernel of all the levels."""
-        return (
-            KnownMatrix(gaussian_form(self.given.matrix, self.decay, self.seen))
-            if self.decay
-            else self.given
-        )
-
-
-def gaussian_form(kernel: np.ndarray, decay: float, seen: np.ndarray) -> np.ndarray:
-    """``exp(−decay · d² / median d²)`` for a kernel's distances, standardised on `seen` levels.
-
-    It is centred, since its large constant part would only compete with the mean and bias the
-    variances. The constant then gets an average variance back, which keeps ML bounded.
-    """
-    squares = np.maximum(kernel.diagonal()[:, None] + kernel.diagonal() - 2 * kernel, 0.0)
-    among = squares[np.ix_(seen, seen)]
-    apart = among[among > 1e-12 * among.max()]
-    between = squares[~np.eye(len(kernel), dtype=bool)]
-    if len(seen) > 2 and np.ptp(between) < 1e-12 * between.max():
-        # No level is closer to one than to another. Centring would make that look like a signal.
-        return np.eye(len(kernel))
-    gaussian = np.expm1(squares * (-decay / (np.median(apart) if apart.size else 1.0)))
-    means = gaussian[:, seen].mean(axis=1)
-    gaussian -= means[:, None] + means - means[seen].mean()
-    return gaussian / (gaussian.diagonal()[seen].mean() or 1.0) + 1 / len(seen)
+        if not self.is_standardised:
+            return self.given
+        if isinstance(self.given, Features) and not self.decay:
+            return Features(standard_features(self.given.values, self.seen))
+        return KnownMatrix(standard_form(self.given.matrix, self.decay, self.seen))
 
 
 def semidefinite(matrix: np.ndarray, name: str) -> KnownMatrix:
@@ -139,30 +156,30 @@ def semidefinite(matrix: np.ndarray, name: str) -> KnownMatrix:
     return KnownMatrix(matrix + negative @ negative.T, (np.maximum(values, 0.0), vectors))
 
 
-def align(given: GivenKernel, levels: Levels, decay: float = 0.0) -> AlignedKernel:
+def align(
+    given: GivenKernel, levels: Levels, decay: float = 0.0, standardise: bool = False
+) -> AlignedKernel:
     """Put a kernel in the order of the data, once for each distinct kernel of a model."""
-    done = levels.kernels.setdefault(levels.axes, [])
+    done, form = levels.kernels.setdefault(levels.axes, []), (decay, standardise or decay > 0)
     for earlier, aligned in done:
-        if aligned.decay == decay and given.same_as(earlier):
+        if (aligned.decay, aligned.is_standardised) == form and given.same_as(earlier):
             return aligned
-    grid, matrix = levels.grid, given.matrix
-    extra: list[Any] = []
-    if given.labels is not None and all(grid.labels[k] is not None for k in levels.axes):
-        matrix, extra = _by_label(matrix, given.labels, levels)
-    elif len(matrix) != levels.size:
-        raise InputError(
-            f"The kernel for {levels.name} is {len(matrix)} × {len(matrix)}, but the data have "
-            f"{levels.size} levels there. Give one of that size, or label both to align them."
-        )
-    done.append(
-        (given, AlignedKernel(semidefinite(matrix, levels.name), extra, decay, levels.seen))
-    )
+    order, extra = places_in(given, levels)
+    checked = given.rearranged(order).checked(levels.name)
+    done.append((given, AlignedKernel(checked, extra, decay, levels.seen, form[1])))
     return done[-1][1]
 
 
-def _by_label(
-    matrix: np.ndarray, labels: list[Any], levels: Levels
-) -> tuple[np.ndarray, list[Any]]:
+def places_in(given: GivenKernel, levels: Levels) -> tuple[np.ndarray, list[Any]]:
+    """The kernel's row for each level, or −1, followed by its other rows; and their labels."""
+    labels, size = given.labels, len(given.values)
+    if labels is None or any(levels.grid.labels[k] is None for k in levels.axes):
+        if size != levels.size:
+            raise InputError(
+                f"The kernel for {levels.name} is {size} × {size}, but the data have "
+                f"{levels.size} levels there. Give one of that size, or label both to align them."
+            )
+        return np.arange(size), []
     wanted = levels.grid.level_labels(levels.axes)
     found = match_labels(wanted, labels)
     if (found[levels.seen] < 0).all():
@@ -171,12 +188,7 @@ def _by_label(
             f"{list_some(wanted, most=3)}; the kernel has {list_some(labels, most=3)}. "
             "Use the same labels in both."
         )
-    spare = np.setdiff1d(np.arange(len(labels)), found)
-    order = np.concatenate([found, spare])
-    unrelated = np.flatnonzero(order < 0)
-    aligned = matrix[np.ix_(order, order)]
-    aligned[unrelated] = aligned[:, unrelated] = 0.0
-    aligned[unrelated, unrelated] = matrix.diagonal().mean()
+    spare, unrelated = np.setdiff1d(np.arange(size), found), np.flatnonzero(found < 0)
     if unrelated.size:
         warn(
             f"The kernel for {levels.name} lacks {unrelated.size} of its levels, which are kept "
@@ -188,4 +200,4 @@ def _by_label(
             f"The data lack {len(extra)} of the levels in the kernel for {levels.name}, which "
             f"predict() can give: {list_some(extra)}."
         )
-    return aligned, extra
+    return np.concatenate([found, spare]), extra

@@ -10,6 +10,7 @@ import numpy as np
 from fastarray.cov.base import BOUNDARY, FLOOR, Description, Levels, Structure
 from fastarray.cov.independent import Identity
 from fastarray.cov.recipe import Trial
+from fastarray.cov.term import barrier_of, with_structures
 from fastarray.cov.unstructured import Unstructured
 from fastarray.data.contract import Data
 from fastarray.data.grid import Axes, Grid, spread_levels
@@ -30,10 +31,10 @@ class Component:
     part: slice
 
 
-def resolve(cov: Any, data: Data) -> list[dict[Axes, Structure]]:
+def resolve(cov: Any, data: Data, mean: Any = None) -> list[dict[Axes, Structure]]:
     """Turn `fit`'s ``cov`` argument into terms that give every axis one structure."""
     if isinstance(cov, Trial):
-        cov = cov.rule(data)
+        cov = cov.rule(data, mean)
     terms = list(cov) if isinstance(cov, list | tuple) else [{} if cov is None else cov]
     parts = [
         part for term in terms for part in (term.values() if isinstance(term, Mapping) else [term])
@@ -45,7 +46,11 @@ def resolve(cov: Any, data: Data) -> list[dict[Axes, Structure]]:
             "cov must be a dict from axes to structures, such as {0: cov.Kernel(K)}, "
             f"or a list of such dicts, not {cov!r}."
         )
-    return [_resolve_term(term, data.grid) for term in terms]
+    resolved = [with_structures(term, _resolve_term(term, data.grid)) for term in terms]
+    names = [term.name for term in resolved if term.name is not None]
+    if len(set(names)) < len(names):
+        raise InputError(f"Two terms of cov are named {max(names, key=names.count)!r}. Rename one.")
+    return resolved
 
 
 def _resolve_term(term: Mapping[Any, Any], grid: Grid) -> dict[Axes, Structure]:
@@ -75,7 +80,14 @@ class CovarianceModel:
     def __init__(
         self, terms: list[dict[Axes, Structure]], data: Data, kernels: dict[Axes, Any] | None = None
     ) -> None:
-        self.spec, self.grid = terms, data.grid
+        self.spec: list[Any] = [with_structures(term, term) for term in terms]
+        self.grid = data.grid
+        # What stands for each term in reports: its name, or else its number.
+        self.term_keys = [term.name or index for index, term in enumerate(self.spec)]
+        self._barriers = np.array([barrier_of(term) for term in self.spec])
+        self._floor = 0.0 if self._barriers.any() else FLOOR
+        # The terms whose scale a structure carries, so that their own root is idle.
+        self._held = np.array([any(s.holds_scale for s in term.values()) for term in terms])
         # Aligned kernels with their decompositions, which a refit on this grid can take over.
         self.kernels = {} if kernels is None else kernels
         self.n_terms = self.n_theta = len(terms)
@@ -108,7 +120,14 @@ class CovarianceModel:
 
     def locate(self, c: Component) -> str:
         """A component's axes, and its term if there are several, for a message."""
-        return self.grid.describe(c.axes) + (f" in term {c.term}" if self.n_terms > 1 else "")
+        return self.grid.describe(c.axes) + (
+            f" in term {self.term_keys[c.term]!r}" if self.n_terms > 1 else ""
+        )
+
+    def is_signal(self, term: int) -> bool:
+        """Whether a term is part of BLUPs."""
+        signal = self.spec[term].signal
+        return any(c.structure.has_kernel for c in self.of_term(term)) if signal is None else signal
 
     def varying(self) -> Iterator[Component]:
         """The components that have parameters."""
@@ -127,13 +146,16 @@ class CovarianceModel:
                 for axes, own in self.kernels.items()
                 for _, k in own
             ]
-            self._centred = any(k.matrix.sum() < BOUNDARY * k.matrix.trace() for k in seen)
+            self._centred = any(
+                k.size * k.mean_covariance < BOUNDARY * k.mean_variance for k in seen
+            )
         return self._centred
 
     def scales(self, theta: np.ndarray) -> np.ndarray:
-        """Each term's scale, which never falls below `FLOOR` of its share of the total."""
+        """Each term's scale, which a barrier, or else `FLOOR` of the total, keeps above zero."""
         squares = theta[: self.n_terms] ** 2
-        return self.scale_units * (squares + FLOOR * (squares.sum() - squares))
+        floored = squares + self._floor * (squares.sum() - squares)
+        return self.scale_units * np.where(self._held, 1.0, floored)
 
     def vanished_terms(self, theta: np.ndarray) -> list[int]:
         """The terms whose scale is on the boundary, for a normalised θ."""
@@ -142,7 +164,9 @@ class CovarianceModel:
 
     def log_scale_jacobian(self, theta: np.ndarray) -> np.ndarray:
         """The derivative of each term's log scale (columns) by each root (rows)."""
-        shares = np.where(np.eye(self.n_terms, dtype=bool), 1.0, FLOOR)
+        shares = np.where(np.eye(self.n_terms, dtype=bool), 1.0, self._floor) * np.outer(
+            ~self._held, ~self._held
+        )
         return 2 * theta[: self.n_terms, None] * shares * self.scale_units / self.scales(theta)
 
     def terms(self, theta: np.ndarray, whole: bool = False) -> list[Term]:
@@ -172,29 +196,55 @@ class CovarianceModel:
         return total
 
     def curvature(
-        self, theta: np.ndarray, gradients: list[TermGradient], n_obs: int = 0
+        self,
+        theta: np.ndarray,
+        gradients: list[TermGradient],
+        n_obs: int = 0,
+        components: list[Component] | None = None,
     ) -> list[tuple[slice, np.ndarray]]:
         """The blocks that penalties, and the bending of Σ(θ), add to the negative Hessian.
 
         At a boundary they are all the curvature there is. Given `n_obs`, penalties that are
-        costly to differentiate and light beside so many observations are left out.
+        costly to differentiate and light beside so many observations are left out. The first
+        block is for the scales, and the others for the `components`, by default all that vary.
         """
         by_log_scale = np.array([gradient.log_scale for gradient in gradients])
         by_scale = -2 * by_log_scale * self.scale_units / self.scales(theta)
-        blocks = [(slice(self.n_terms), np.diag(by_scale))]
-        for c in self.varying():
+        by_scale += 2 * self._barriers * self.scale_units / self.scales(theta)
+        blocks = [(slice(self.n_terms), np.diag(by_scale * ~self._held))]
+        for c in self.varying() if components is None else components:
             size, gamma = len(c.structure.levels.seen), gradients[c.term].factors[c.axes]
             negligible = size > _COSTLY_LEVELS and c.structure.shrinkage < _LIGHT * n_obs / size
+            negligible &= not c.structure.is_pooled
             blocks.append((c.part, c.structure.curvature(theta[c.part], gamma, not negligible)))
         return blocks
 
     def penalty(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
-        """The sum of the structures' penalties, and its gradient."""
-        total, gradient = 0.0, np.zeros(self.n_theta)
+        """The sum of the terms' barriers and the structures' penalties, and its gradient."""
+        total, gradient = self._barrier(theta)
         for c in self.varying():
-            value, gradient[c.part] = c.structure.penalty(theta[c.part])
+            value, own = c.structure.penalty(theta[c.part])
             total += value
+            gradient[c.part] += own
         return total, gradient
+
+    def _barrier(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
+        """``−Σ barrier_t · log share_t``, for the shares among the terms that have a barrier."""
+        gradient, kept = np.zeros(self.n_theta), self._barriers > 0
+        if not kept.any():
+            return 0.0, gradient
+        # Only the quadratic structures have a size of their own, which is that of θ'θ.
+        sized = [c for c in self.varying() if c.structure.is_quadratic]
+        sizes = self.scales(theta) / self.scale_units
+        for c in sized:
+            sizes[c.term] *= c.structure.normalise(theta[c.part])[1]
+        shares = sizes / (sizes @ kept)
+        by_log_size = (self._barriers.sum() * shares - self._barriers) * kept
+        gradient[: self.n_terms] = self.log_scale_jacobian(theta) @ by_log_size
+        for c in sized:
+            own = theta[c.part]
+            gradient[c.part] = by_log_size[c.term] * 2 * own / (own @ own)
+        return float(-self._barriers @ np.log(shares)), gradient
 
     def describe(self, theta: np.ndarray) -> list[Description]:
         """Each term's ``scale``, and the values that define its ``factors``."""
@@ -214,8 +264,10 @@ class CovarianceModel:
         for c, description in zip(self.components, factors, strict=True):
             theta[c.part], multiple = c.structure.restore(description)
             shares[c.term] *= multiple
-        total = shares.sum() / (1 + FLOOR * (self.n_terms - 1))
-        theta[: self.n_terms] = np.sqrt(np.maximum(shares - FLOOR * total, 0.0) / (1 - FLOOR))
+        total = shares.sum() / (1 + self._floor * (self.n_terms - 1))
+        theta[: self.n_terms] = np.sqrt(
+            np.maximum(shares - self._floor * total, 0.0) / (1 - self._floor)
+        )
         return theta
 
     def normalise(self, theta: np.ndarray) -> np.ndarray:

@@ -4,14 +4,22 @@ At a true boundary the gradient stays finite. Where ℓ grows as ``−log(v) / 2
 vanishes, ``v ∂ℓ/∂v`` stays at −1/2 or below.
 """
 
-from fastarray.cov.base import BOUNDARY
+import numpy as np
+
+from fastarray.cov.base import BOUNDARY, Gamma
 from fastarray.cov.kernel import KernelStructure
 from fastarray.cov.model import Component
 from fastarray.estimation.objective import Evaluation, Objective
-from fastarray.factors import DenseFactor, DiagonalFactor
+from fastarray.factors import DenseFactor, DiagonalFactor, RidgeGradient, ThinGradient
 
 REMEDY = "cov.Unstructured(shrinkage=1), a factor model such as cov.FactorAnalytic(1)"
 _UNBOUNDED = -0.25  # halfway between the two kinds of slope
+
+
+def _diagonal(gamma: Gamma) -> np.ndarray:
+    if isinstance(gamma, ThinGradient):
+        return gamma.diagonal
+    return gamma.diagonal() if gamma.ndim == 2 else gamma
 
 
 def collapsing(evaluation: Evaluation) -> list[Component]:
@@ -21,7 +29,7 @@ def collapsing(evaluation: Evaluation) -> list[Component]:
         factor = evaluation.terms[c.term].factors[c.axes]
         if c.structure.has_level_variances and isinstance(factor, DenseFactor | DiagonalFactor):
             gamma = evaluation.term_gradients[c.term].factors[c.axes]
-            slope = (gamma.diagonal() if gamma.ndim == 2 else gamma) @ c.structure.units**2
+            slope = _diagonal(gamma) @ c.structure.units**2
             if BOUNDARY * slope < _UNBOUNDED and c.structure.boundary(
                 evaluation.point.theta[c.part]
             ):
@@ -35,7 +43,7 @@ def _noise_vanishes(evaluation: Evaluation) -> bool:
     for c in cov.varying():
         if isinstance(c.structure, KernelStructure) and c.structure.boundary(theta[c.part]):
             gamma = gradients[c.term].factors[c.axes]
-            trace = gamma.trace() if gamma.ndim == 2 else gamma.sum()
+            trace = gamma.ridge if isinstance(gamma, RidgeGradient) else _diagonal(gamma).sum()
             slopes.append(c.structure.noise(theta[c.part]) * trace)
     return min(slopes, default=0.0) < _UNBOUNDED
 

@@ -93,10 +93,19 @@ def describe_cells(mask: np.ndarray, grid: Grid) -> str:
     return "; ".join(parts)
 
 
-def warn_of_unknown(cov: CovarianceModel, undetermined_mean: np.ndarray) -> None:
-    """Name the cells that will be NaN."""
+def warn_of_unknown(
+    cov: CovarianceModel, undetermined_mean: np.ndarray, constant: np.ndarray
+) -> None:
+    """Name the cells that will be NaN, and the `constant` ones that were set aside."""
     no_mean, no_variance = unknown_cells(cov)
-    no_mean = no_mean | undetermined_mean
+    no_mean, no_variance = (no_mean | undetermined_mean) & ~constant, no_variance & ~constant
+    if constant.any():
+        axes = tuple(range(1, cov.grid.ndim))
+        warn(
+            f"On {cov.grid.describe(axes)}, level "
+            f"{cov.grid.describe_levels(axes, np.flatnonzero(constant))} is constant, so it is "
+            "left out of the model, and its missing cells take its value."
+        )
     if no_mean.any():
         warn(
             f"No observation determines {describe_cells(no_mean, cov.grid)}. These cells are "
@@ -112,7 +121,7 @@ def warn_of_unknown(cov: CovarianceModel, undetermined_mean: np.ndarray) -> None
 def boundaries(cov: CovarianceModel, theta: np.ndarray) -> list[str]:
     """What lies on the boundary of the parameter space."""
     vanished = cov.vanished_terms(theta)
-    found = [f"the variance of term {term} is zero" for term in vanished]
+    found = [f"the variance of term {cov.term_keys[term]!r} is zero" for term in vanished]
     for c in cov.varying():
         if c.term not in vanished and (what := c.structure.boundary(theta[c.part])):
             found.append(f"on {cov.locate(c)}, {what}")
@@ -127,7 +136,11 @@ def warn_of_thin_levels(
         has_means = mean.linear.is_cell_means and all(mean.shape[k] > 1 for k in axes)
         used = by_level((mean.counts > 0) * 1.0, axes) if has_means else min(mean.size, 1)
         spare, seen = by_level(counts, axes) - used, cov.seen[axes]
-        thin = spare[seen] < min(_FEWEST_SPARE, spare.max() / _FEWEST_SPARE)
+        # A model that the user wrote may well be for a tiny array, so only outliers are named.
+        is_chosen = any(c.structure.is_pooled for c in cov.components if c.axes == axes)
+        thin = spare[seen] < min(
+            _FEWEST_SPARE, np.inf if is_chosen else spare.max() / _FEWEST_SPARE
+        )
         for levels, trouble in [
             (seen[thin], "has too few values for its variance, so its intervals may be far off"),
             (seen[flat[seen] & ~thin], "is constant, which distorts the other levels' covariance"),

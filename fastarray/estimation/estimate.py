@@ -11,10 +11,14 @@ from fastarray.arguments import whole_number
 from fastarray.compute import threads
 from fastarray.cov.base import Description, Structure
 from fastarray.cov.model import CovarianceModel
+from fastarray.cov.shared import Shared
+from fastarray.cov.term import barrier_of
+from fastarray.data.constants import WithoutConstants, without_constants
 from fastarray.data.contract import Data
 from fastarray.data.grid import Axes
 from fastarray.errors import InputError, NotPositiveDefinite
 from fastarray.estimation import diagnostics
+from fastarray.estimation.blocks import NearlySingular, SampledBlocks, block_objective
 from fastarray.estimation.chunked import ChunkedObjective, is_sum_over_chunks
 from fastarray.estimation.exact import ExactObjective
 from fastarray.estimation.flipflop import run_flipflop
@@ -85,6 +89,16 @@ class Estimate:
         """The parameters as θ and β. A loaded fit finds them the same way, and so to the bit."""
         return Point(self.cov.restore(self.parameters.cov), self.mean.restore(self.parameters.mean))
 
+    @property
+    def constants(self) -> np.ndarray:
+        """(1, …): the values of the constant columns that were set aside, and NaN elsewhere."""
+        return _constants(self.data)
+
+    @property
+    def given(self) -> Data:
+        """The data with those columns."""
+        return self.data.whole if isinstance(self.data, WithoutConstants) else self.data
+
     @cached_property
     def identification(self) -> Identification:
         """The rank of the mean at the estimate."""
@@ -105,14 +119,40 @@ class Estimate:
         return estimate(data, self.cov.spec, self.mean.spec, changed, self, self.cov.kernels)
 
 
+def usable(data: Data, cov_terms: list[dict[Axes, Structure]]) -> Data:
+    """The data that a model is fitted to: `cov.trial` sets constant columns aside."""
+    is_trial = any(map(barrier_of, cov_terms)) and not isinstance(data, WithoutConstants)
+    return without_constants(data.in_memory) if is_trial else data
+
+
+def _constants(data: Data) -> np.ndarray:
+    if isinstance(data, WithoutConstants):
+        return data.constants
+    return np.full((1,) * data.grid.ndim, np.nan)
+
+
 def _require_method(options: Options, cov: CovarianceModel, mean: MeanModel) -> None:
     method, n_obs = options.method, int(mean.counts.sum())
+    shared = [
+        {
+            k
+            for axes, s in term.items()
+            if isinstance(s, Shared) and len(cov.seen[axes]) > 1
+            for k in axes
+        }
+        for term in cov.spec
+    ]
     if method == "flipflop" and options.solver == "iterative":
         raise InputError("The flip-flop algorithm needs the direct solver. Use method='ml'.")
     if method == "reml" and not mean.is_linear.all():
         raise InputError("REML needs a linear mean, and Parafac is not one. Use method='ml'.")
     if method == "flipflop" and cov.n_terms > 1:
         raise InputError("The flip-flop algorithm fits one Kronecker term. Use method='ml'.")
+    if set.intersection(*shared):
+        raise InputError(
+            "Every term of cov is Shared() along one axis, so cells cannot differ there. Add a "
+            "term of noise, such as one with Identity() on that axis."
+        )
     if mean.identification.rank >= n_obs:
         raise InputError(
             f"The mean has as many parameters as there are observed cells ({n_obs}), so nothing "
@@ -131,13 +171,13 @@ def _likelihood(
 
 def _objective(
     data: Data, cov: CovarianceModel, mean: MeanModel, point: Point, options: Options
-) -> tuple[Objective, str]:
-    """The objective for these data, and the name of its solver."""
+) -> Objective:
+    """The objective of the general solvers for these data."""
     if data.in_chunks:
-        return ChunkedObjective(data, cov, mean), "direct"
+        return ChunkedObjective(data, cov, mean)
     likelihood = _likelihood(data, cov, mean, point, options)
-    name = likelihood.plan.solver.name
-    return (ExactObjective if name == "direct" else SampledObjective)(likelihood), name
+    is_exact = likelihood.plan.solver.name == "direct"
+    return (ExactObjective if is_exact else SampledObjective)(likelihood)
 
 
 def _optimise(objective: Objective, point: Point, options: Options) -> Progress:
@@ -152,6 +192,21 @@ def _optimise(objective: Objective, point: Point, options: Options) -> Progress:
     finally:
         progress.close()
     return progress
+
+
+def _maximise(
+    data: Data, cov: CovarianceModel, mean: MeanModel, point: Point, options: Options
+) -> tuple[Objective, Progress]:
+    """By blocks and factors, where and as long as that solver is the best."""
+    if not (data.in_chunks or options.method == "flipflop"):
+        arguments = options.method == "reml", options.solver, options.seed
+        try:
+            if blocks := block_objective(data.in_memory, cov, mean, point, *arguments):
+                return blocks, _optimise(blocks, point, options)
+        except NearlySingular as handover:
+            point = handover.point
+    objective = _objective(data, cov, mean, point, options)
+    return objective, _optimise(objective, point, options)
 
 
 def estimate(
@@ -170,20 +225,20 @@ def estimate(
     with threads.limit(options.threads), np.errstate(all="ignore"):
         if not data.n_obs:
             raise InputError("y has no observed cell: every value is missing.")
+        data = usable(data, cov_terms)
         cov, mean = CovarianceModel(cov_terms, data, kernels), MeanModel(mean_spec, data)
         _require_method(options, cov, mean)
         diagnostics.require_enough_fibres(cov, mean.identification.rank)
         point = start(data, cov, mean, np.random.default_rng(options.seed))
         if init is not None:
             point = warm_start(cov, mean, point, init.cov, init.mean, init.point)
-        objective, solver = _objective(data, cov, mean, point, options)
-        progress = _optimise(objective, point, options)
+        objective, progress = _maximise(data, cov, mean, point, options)
         value, error = objective.conclude(progress.point, progress.value)
         progress.converged &= math.isfinite(value)
         theta, beta = cov.normalise(progress.point.theta), mean.constrained(progress.point.beta)
         identification = mean.identify(beta)
         n_uninformed = diagnostics.warn_of_uninformed(cov, theta, data)
-        diagnostics.warn_of_unknown(cov, identification.undetermined())
+        diagnostics.warn_of_unknown(cov, identification.undetermined(), ~np.isnan(_constants(data)))
         if error:
             diagnostics.warn_of_probe_error(cov, data.n_obs)
         diagnostics.warn_of_doubts(cov, theta, progress)
@@ -194,7 +249,7 @@ def estimate(
         loglik_se=error,
         converged=bool(progress.converged and not progress.trouble),
         history=[own + shift for own in progress.history],
-        solver=solver,
+        solver="iterative" if isinstance(objective, SampledObjective | SampledBlocks) else "direct",
         n_evaluations=objective.n_evaluations,
         n_obs=data.n_obs,
         n_mean_params=identification.rank,

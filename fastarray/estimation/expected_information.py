@@ -5,15 +5,17 @@ column says as much as its observed cells do. In the joint eigenbasis of that ar
 (ΔG, ΔR) has a 2 × 2 information of its own.
 """
 
+import math
+from collections.abc import Callable
 from functools import partial
 
 import numpy as np
 
 from fastarray.compute import machine, threads
 from fastarray.estimation.likelihood import Likelihood, Solution
-from fastarray.estimation.objective import Information
-from fastarray.estimation.quasi_newton import positive_part
+from fastarray.estimation.quasi_newton import damped_inverse, positive_part
 from fastarray.factors import Tangents
+from fastarray.mean.design import solve_normal
 from fastarray.solvers.joint_basis import JointBasis, SharedKernel
 
 _NOISE_STEPS = 3  # toward the extra noise; more would change the information very little
@@ -103,7 +105,25 @@ def _about_theta(solution: Solution, shared: SharedKernel, array: _NoisyArray) -
     return (information + information.T) / 2 + variances * array.own_weights @ variances.T
 
 
-def approximate(solution: Solution, dtype: type) -> Information:
+class DenseInformation:
+    """An `Information` that is a matrix for `theta`, and one for the `moving` entries of β."""
+
+    def __init__(self, theta: np.ndarray, beta: np.ndarray, moving: np.ndarray) -> None:
+        self.theta, self.beta, self.moving, self._damping = theta, beta, moving, math.inf
+
+    def damped(self, damping: float) -> Callable[[np.ndarray], np.ndarray]:
+        if not damping / 2 < self._damping < 3 * damping:
+            self._solve = damped_inverse(self.theta, damping * self.theta.diagonal().mean())
+            self._damping = damping
+        return self._step
+
+    def _step(self, gradient: np.ndarray) -> np.ndarray:
+        by_beta, n_theta = np.zeros(len(self.moving)), len(self.theta)
+        by_beta[self.moving] = solve_normal(self.beta, gradient[n_theta:][self.moving], 1e-10)
+        return np.append(self._solve(gradient[:n_theta]), by_beta)
+
+
+def approximate(solution: Solution, dtype: type) -> DenseInformation:
     """The information, with what the parametrisation and the penalties add to it.
 
     The costly products are made in the precision of `dtype`.
@@ -119,4 +139,4 @@ def approximate(solution: Solution, dtype: type) -> Information:
     if moving.any():
         design = likelihood.mean.jacobian(solution.point.beta)
         beta = array.basis.gram(likelihood.layout.pack(design.values(np.eye(design.size)[moving])))
-    return Information(theta, beta, moving)
+    return DenseInformation(theta, beta, moving)

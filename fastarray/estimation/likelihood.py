@@ -18,6 +18,12 @@ from fastarray.mean.model import MeanModel
 from fastarray.solvers.plan import choose_plan
 
 
+def usual_evaluations(cov: CovarianceModel) -> float:
+    """About how many factorisations a fit by the general solvers is worth."""
+    # A sum takes more steps, and with many parameters each costs more than its factorisation.
+    return 12 if cov.n_terms == 1 else 20 + cov.n_theta / 10
+
+
 class Likelihood:
     """Data and a model, with the plan of a solver for them. `origin` is a point near the fit."""
 
@@ -32,10 +38,8 @@ class Likelihood:
         seed: int = 0,
     ) -> None:
         self.cov, self.mean, self.reml, self.n_obs = cov, mean, reml, data.n_obs
-        # A sum takes more steps, and with many parameters each costs more than its factorisation.
-        evaluations = 12 if cov.n_terms == 1 else 20 + cov.n_theta / 10
         self.plan = choose_plan(
-            cov.terms(origin.theta), data.observed, cov.seen, solver, seed, evaluations
+            cov.terms(origin.theta), data.observed, cov.seen, solver, seed, usual_evaluations(cov)
         )
         self.layout = self.plan.layout
         precision = cov.typical_precision(mean.shape)

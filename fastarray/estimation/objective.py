@@ -2,9 +2,10 @@
 
 import math
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, NamedTuple, Protocol
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -76,12 +77,11 @@ class LocalModel(Protocol):
         """The blocks that make `information` the model's negative Hessian."""
 
 
-class Information(NamedTuple):
-    """Positive semidefinite stand-ins for the negative Hessian by θ, and by the `moving` β."""
+class Information(Protocol):
+    """A positive definite stand-in for the negative Hessian by θ and β."""
 
-    theta: np.ndarray
-    beta: np.ndarray
-    moving: np.ndarray
+    def damped(self, damping: float) -> Callable[[np.ndarray], np.ndarray]:
+        """Its inverse, once about this multiple of a typical curvature is added for θ."""
 
 
 class Objective(ABC):

@@ -21,21 +21,31 @@ def _score(evaluation: Evaluation) -> np.ndarray:
     return evaluation.gradient + np.append(evaluation.penalty_gradient, 0 * evaluation.point.beta)
 
 
-class _Integrated(Solution):
+class Trapezoid:
     """ℓ up to a constant, by the trapezoid rule: ``ℓ(b) = ℓ(a) + (g(a) + g(b))'(b − a) / 2``."""
 
-    # The last accepted point, with ℓ and its gradient there.
-    last: tuple[np.ndarray, float, np.ndarray] | None
+    def __init__(self, last: Evaluation | None = None) -> None:
+        """Start from the `last` accepted point."""
+        self.value = -math.inf if last is None else last.value
+        self._last = None if last is None else (last.point.vector, last.loglik, _score(last))
 
-    @cached_property
-    def loglik(self) -> float:  # type: ignore[override]
-        if self.last is None:
+    def loglik(self, evaluation: Evaluation) -> float:
+        """ℓ at another point."""
+        if self._last is None:
             return 0.0
-        vector, loglik, score = self.last
-        before, after = np.array([score, _score(self)]) @ (self.point.vector - vector)
+        vector, loglik, score = self._last
+        before, after = np.array([score, _score(evaluation)]) @ (evaluation.point.vector - vector)
         if abs(after) > _SLOPE_GROWTH * (abs(before) + 1):
             return -math.inf
         return loglik + (before + after) / 2
+
+
+class _Integrated(Solution):
+    rule: Trapezoid
+
+    @cached_property
+    def loglik(self) -> float:  # type: ignore[override]
+        return self.rule.loglik(self)
 
 
 class SampledObjective(ExactObjective):
@@ -49,8 +59,7 @@ class SampledObjective(ExactObjective):
 
     def __init__(self, likelihood: Likelihood) -> None:
         super().__init__(likelihood)
-        self._last: tuple[np.ndarray, float, np.ndarray] | None = None
-        self._value, self._solver = -math.inf, likelihood.plan.solver
+        self._rule, self._solver = Trapezoid(), likelihood.plan.solver
         self._solver.allow_error(math.inf)
 
     def _needs_best_mean(self) -> bool:
@@ -59,16 +68,15 @@ class SampledObjective(ExactObjective):
 
     def _evaluate(self, point: Point, profile: bool) -> Solution:
         solution = _Integrated(self.likelihood, point, profile or self._always_profiles)
-        solution.last = self._last
+        solution.rule = self._rule
         return solution
 
     def resolution(self, tol: float) -> float:
         return max(tol, _RESOLUTION * math.sqrt(self.cov.n_theta))
 
     def accept(self, evaluation: Evaluation) -> None:
-        gain, self._value = evaluation.value - self._value, evaluation.value
+        gain, self._rule = evaluation.value - self._rule.value, Trapezoid(evaluation)
         self._solver.allow_error(_SOLVE_ERROR * max(gain, 10 * self.resolution(0.0)))
-        self._last = evaluation.point.vector, evaluation.loglik, _score(evaluation)
 
     def conclude(self, point: Point, value: float) -> tuple[float, float]:
         self.n_evaluations += 1

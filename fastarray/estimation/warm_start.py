@@ -54,9 +54,11 @@ def warm_start(
             if (
                 repr(before.structure) == repr(new)
                 and len(earlier) == new.n_theta
-                and not new.has_level_variances
+                and (new.is_pooled or not new.has_level_variances)
             ):
                 own = earlier
+            elif new.is_pooled:
+                continue
             else:
                 factor = before.structure.whole_factor(earlier).take(new.levels.seen)
                 own = _closest(new, theta[c.part], factor)

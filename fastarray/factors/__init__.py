@@ -2,9 +2,11 @@
 
 from fastarray.factors.base import Factor
 from fastarray.factors.dense import DenseFactor
-from fastarray.factors.features import FeatureFactor, Features
+from fastarray.factors.features import FeatureFactor, FeatureKernel, Features
+from fastarray.factors.known import KnownKernel, RidgeGradient
 from fastarray.factors.kronecker import Kronecker, Term, TermGradient
-from fastarray.factors.low_rank import LowRankFactor
+from fastarray.factors.levels import LevelInformation
+from fastarray.factors.low_rank import LowRankFactor, ThinGradient
 from fastarray.factors.markov import MarkovFactor
 from fastarray.factors.spectral import DiagonalFactor, IdentityFactor, KnownMatrix, RidgeFactor
 from fastarray.factors.tangents import Tangents
@@ -14,14 +16,19 @@ __all__ = [
     "DiagonalFactor",
     "Factor",
     "FeatureFactor",
+    "FeatureKernel",
     "Features",
     "IdentityFactor",
+    "KnownKernel",
     "KnownMatrix",
     "Kronecker",
+    "LevelInformation",
     "LowRankFactor",
     "MarkovFactor",
     "RidgeFactor",
+    "RidgeGradient",
     "Tangents",
     "Term",
     "TermGradient",
+    "ThinGradient",
 ]

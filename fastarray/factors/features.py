@@ -1,21 +1,25 @@
 """A known kernel that is held as its features, and so never as a matrix."""
 
 from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
-from scipy import linalg
 
 from fastarray import compute
-from fastarray.compute import elementwise, threads
+from fastarray.compute import elementwise, machine, threads
 from fastarray.factors.base import Factor, along_axis
+from fastarray.factors.known import KnownKernel
 from fastarray.factors.low_rank import thin_flops, thin_product
-from fastarray.factors.spectral import FixedBasis
+from fastarray.factors.spectral import FixedBasis, decompose
+
+_NEGLIGIBLE = 1e-10  # of the largest eigenvalue; rounding decides the eigenvectors of smaller ones
 
 
-class Features:
-    """The kernel ``Z Z'`` of (m, r) features Z. It is decomposed at most once."""
+class Features(KnownKernel):
+    """The kernel ``Z Z'`` of (m, r) features Z."""
 
     def __init__(self, values: np.ndarray) -> None:
+        super().__init__(len(values))
         self.values = values
 
     @classmethod
@@ -23,22 +27,99 @@ class Features:
         """The kernel of all ones: every level has the same effect."""
         return cls(np.ones((size, 1)))
 
+    def part(self, levels: np.ndarray) -> Self:
+        return type(self)(self.values[levels])
+
+    def plus_ridge(self, weight: float, ridge: float) -> Factor:
+        return FeatureFactor(self, weight, ridge)
+
+    def diagonal(self) -> np.ndarray:
+        return self._squared_lengths
+
     @cached_property
-    def basis(self) -> np.ndarray:
-        """(m, min(m, r)): the eigenvectors that span the features."""
+    def _squared_lengths(self) -> np.ndarray:
+        return np.einsum("if,if->i", self.values, self.values)
+
+    def multiply(self, x: np.ndarray) -> np.ndarray:
+        return compute.matmul(self.values, compute.matmul(self.values.T, x))
+
+    def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        effects = rng.standard_normal((self.values.shape[1], count), np.float32)
+        return compute.matmul(self.values, effects).astype(np.float32, copy=False)
+
+    def single(self) -> Self:
+        scaled = np.empty(self.values.shape, np.float32)
+        return type(self)(np.divide(self.values, np.sqrt(self.mean_variance or 1.0), out=scaled))
+
+    @property
+    def product_flops(self) -> float:
+        return 4.0 * self.values.size
+
+    @property
+    def decomposition_flops(self) -> float:
+        return 3.0 * self.values.size * min(self.values.shape) + 10.0 * min(self.values.shape) ** 3
+
+    @property
+    def matrix(self) -> np.ndarray:  # type: ignore[override]
+        """The kernel after all, for the few uses that need every entry."""
+        machine.require_memory(
+            24.0 * self.size**2,
+            f"The matrix of a kernel of {self.size:,} levels",
+            "With dense=False, use it in cov.Fixed or cov.Kernel without a decay, or in cov.trial.",
+        )
+        return compute.gram(self.values)
+
+    @property
+    def basis(self) -> np.ndarray:  # type: ignore[override]
         return self._decomposed[0]
 
     @cached_property
-    def eigenvalues(self) -> np.ndarray:
-        """(m,): those of `basis`, then zeros."""
-        squares = self._decomposed[1] ** 2
-        return np.append(squares, np.zeros(len(self.values) - len(squares)))
+    def eigenvalues(self) -> np.ndarray:  # type: ignore[override]
+        spanned = self._decomposed[1]
+        return np.append(spanned, np.zeros(self.size - len(spanned)))
 
     @cached_property
     def _decomposed(self) -> tuple[np.ndarray, np.ndarray]:
-        with threads.lend_to_lapack(10.0 * self.values.size * min(self.values.shape)):
-            vectors, values, _ = linalg.svd(self.values, full_matrices=False, check_finite=False)
-        return np.ascontiguousarray(vectors), values
+        """Through the smaller of Z'Z and ZZ', which is several times faster than an SVD."""
+        is_tall = self.size > self.values.shape[1]
+        values, vectors = decompose(compute.gram(self.values.T if is_tall else self.values))
+        kept = np.flatnonzero(values > _NEGLIGIBLE * values[-1])[::-1]
+        values, vectors = values[kept], vectors.take(kept, 1)
+        if is_tall:
+            vectors = compute.matmul(self.values, vectors / np.sqrt(values))
+        return vectors, values
+
+
+class FeatureKernel:
+    """A kernel that is held as its features, from `fastarray.kernels` with ``dense=False``.
+
+    It serves wherever a kernel does. ``numpy.asarray`` forms its matrix.
+
+    Attributes
+    ----------
+    features : (n, r) ndarray
+        Z, for the kernel ``Z Z'``.
+    index : pandas.Index or None
+        The labels of the levels.
+    shape : (n, n)
+    """
+
+    ndim = 2
+
+    def __init__(self, features: np.ndarray, index: Any = None) -> None:
+        self.features, self.index, self.shape = features, index, (len(features),) * 2
+        # Fits share the array instead of copying it.
+        features.flags.writeable = False
+
+    def __len__(self) -> int:
+        return len(self.features)
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        with threads.limit():
+            return np.asarray(Features(self.features).matrix, dtype)
+
+    def __repr__(self) -> str:
+        return "<kernel of {:,} levels, held as {:,} features>".format(*self.features.shape)
 
 
 class FeatureFactor(FixedBasis):
@@ -74,7 +155,7 @@ class FeatureFactor(FixedBasis):
         return np.append(spanned, np.full(n_rest, (trace - spanned.sum()) / max(n_rest, 1)))
 
     def diagonal(self) -> np.ndarray:
-        return self.weight * np.square(self.kernel.values).sum(axis=1) + self.ridge
+        return self.weight * self.kernel.diagonal() + self.ridge
 
     def inverse_diagonal(self) -> np.ndarray:
         rest, excess = self._split(1 / self._positive_values())
@@ -90,7 +171,7 @@ class FeatureFactor(FixedBasis):
         return compute.matmul(rows * excess, rows.T) + rest * np.eye(len(levels))
 
     def take(self, levels: np.ndarray) -> Factor:
-        return FeatureFactor(Features(self.kernel.values[levels]), self.weight, self.ridge)
+        return FeatureFactor(self.kernel.take(levels), self.weight, self.ridge)
 
     def multiply(self, x: np.ndarray, axis: int, out: np.ndarray, scale: float = 1.0) -> None:
         features, ridge = self.kernel.values, np.array([scale * self.ridge])

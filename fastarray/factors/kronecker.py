@@ -28,7 +28,7 @@ class TermGradient:
     """Derivatives by a term's log scale, and by some of its factors, under their keys."""
 
     log_scale: float
-    factors: dict[Any, np.ndarray]
+    factors: dict[Any, Any]
 
     def plus(self, other: "TermGradient", weight: float = 1.0) -> "TermGradient":
         """The sum with a multiple of another."""

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
@@ -39,10 +40,18 @@ def thin_product(
     elementwise.apply(np.add, out, common, out=out)
 
 
-def low_rank(loadings: np.ndarray, specific: np.ndarray) -> DenseFactor:
-    """``ΛΛ' + diag(ψ)`` in whichever form has the cheaper product."""
-    factor = LowRankFactor(loadings, specific)
-    return factor if factor.product_flops < 2.0 * factor.size else DenseFactor(factor.matrix)
+class ThinGradient(NamedTuple):
+    """All of Γ that ``ΛΛ' + Ψ`` responds to: ΓΛ, (…, m, r), and its diagonal, (…, m)."""
+
+    loadings: np.ndarray
+    diagonal: np.ndarray
+
+    @classmethod
+    def of(cls, gamma: "np.ndarray | ThinGradient", loadings: np.ndarray) -> "ThinGradient":
+        """From (…, m, m) gradients, unless it is thin already."""
+        if isinstance(gamma, ThinGradient):
+            return gamma
+        return cls(gamma @ loadings, gamma.diagonal(0, -2, -1))
 
 
 class LowRankFactor(DenseFactor):
@@ -50,8 +59,7 @@ class LowRankFactor(DenseFactor):
 
     With ``Ψ^-½ Λ = U diag(s) V'``, Woodbury's identity gives
     ``P = Ψ^-½ (I − U diag(s² / (1 + s²)) U') Ψ^-½``, and the matrix determinant lemma
-    ``log|Σ| = log|Ψ| + Σ log(1 + s²)``. Gradients stay (m, m) matrices, since the curvature in Λ
-    depends on all of Γ.
+    ``log|Σ| = log|Ψ| + Σ log(1 + s²)``. A small matrix is cheaper whole, and is used so.
     """
 
     def __init__(self, loadings: np.ndarray, specific: np.ndarray) -> None:
@@ -59,7 +67,11 @@ class LowRankFactor(DenseFactor):
 
     @property
     def product_flops(self) -> float:
-        return thin_flops(self.loadings.shape[1])
+        return min(thin_flops(self.loadings.shape[1]), 2.0 * self.size)
+
+    @property
+    def _is_thin(self) -> bool:
+        return self.product_flops < 2.0 * self.size
 
     @cached_property
     def matrix(self) -> np.ndarray:  # type: ignore[override]
@@ -69,8 +81,8 @@ class LowRankFactor(DenseFactor):
 
     @cached_property
     def _is_separable(self) -> bool:
-        """Whether Ψ is large enough to divide by."""
-        return bool((self.specific > _LEAST_SPECIFIC * self.diagonal()).all())
+        """Whether dividing by Ψ pays, and Ψ is large enough for it."""
+        return self._is_thin and bool((self.specific > _LEAST_SPECIFIC * self.diagonal()).all())
 
     @cached_property
     def _whitened(self) -> tuple[np.ndarray, np.ndarray]:
@@ -108,10 +120,13 @@ class LowRankFactor(DenseFactor):
         return self.loadings[rows] @ self.loadings[columns].T + own
 
     def take(self, levels: np.ndarray) -> Factor:
-        return low_rank(self.loadings[levels], self.specific[levels])
+        return LowRankFactor(self.loadings[levels], self.specific[levels])
 
     def multiply(self, x: np.ndarray, axis: int, out: np.ndarray, scale: float = 1.0) -> None:
-        thin_product(scale * self.specific, scale * self.loadings, self.loadings, x, axis, out)
+        if not self._is_thin:
+            return super().multiply(x, axis, out, scale)
+        loadings = self.loadings
+        return thin_product(scale * self.specific, scale * loadings, loadings, x, axis, out)
 
     def solve(self, x: np.ndarray, axis: int, out: np.ndarray, scale: float = 1.0) -> None:
         if not self._is_separable:

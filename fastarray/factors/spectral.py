@@ -1,6 +1,7 @@
 """Factors whose eigenvectors never change: diagonal ones, and a known kernel plus a ridge."""
 
 from functools import cached_property
+from typing import Self
 
 import numpy as np
 from scipy import linalg
@@ -9,6 +10,9 @@ from fastarray import compute
 from fastarray.compute import elementwise, threads
 from fastarray.errors import NotPositiveDefinite
 from fastarray.factors.base import Factor, along_axis
+from fastarray.factors.known import KnownKernel
+
+_DRAWING_RIDGES = (1e-5, 1e-4, 1e-3)  # of the mean variance; far below the error of any simulation
 
 
 class FixedBasis(Factor):
@@ -100,29 +104,61 @@ class IdentityFactor(DiagonalFactor):
         return IdentityFactor(len(levels))
 
 
-class KnownMatrix:
-    """A positive semidefinite kernel. It and each submatrix are decomposed at most once."""
+class KnownMatrix(KnownKernel):
+    """A kernel that is held as a matrix."""
 
     def __init__(
         self, matrix: np.ndarray, spectrum: tuple[np.ndarray, np.ndarray] | None = None
     ) -> None:
-        self.matrix = matrix
-        self._spectrum = spectrum
-        self._parts: dict[bytes, KnownMatrix] = {}
-        self._source: tuple[KnownMatrix, np.ndarray] | None = None
+        super().__init__(len(matrix))
+        self.matrix, self._spectrum = matrix, spectrum
 
-    def take(self, levels: np.ndarray) -> "KnownMatrix":
-        """The kernel of some levels; the same levels give the same object."""
-        if np.array_equal(levels, np.arange(len(self.matrix))):
-            return self
-        if self._source is not None:
-            return self._source[0].take(self._source[1][levels])
-        key = np.asarray(levels, dtype=np.int64).tobytes()
-        if key not in self._parts:
-            part = KnownMatrix(self.matrix[np.ix_(levels, levels)])
-            part._source = (self, levels)
-            self._parts[key] = part
-        return self._parts[key]
+    def part(self, levels: np.ndarray) -> Self:
+        return type(self)(compute.submatrix(self.matrix, levels))
+
+    def plus_ridge(self, weight: float, ridge: float) -> Factor:
+        return RidgeFactor(self, weight, ridge)
+
+    def diagonal(self) -> np.ndarray:
+        return self.matrix.diagonal()
+
+    def multiply(self, x: np.ndarray) -> np.ndarray:
+        return compute.matmul(self.matrix, x)
+
+    def draw(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        return compute.matmul(self._root, rng.standard_normal((self.size, count), np.float32))
+
+    @cached_property
+    def _root(self) -> np.ndarray:
+        """Cholesky's factor in single precision, with the least ridge that rounding allows."""
+        for ridge in _DRAWING_RIDGES:
+            shifted = self.matrix.astype(np.float32)
+            shifted.flat[:: self.size + 1] += ridge * (self.mean_variance or 1.0)
+            with threads.lend_to_lapack(float(self.size) ** 3):
+                root, failed = linalg.lapack.spotrf(shifted.T, overwrite_a=True)
+            if not failed:
+                return root.T
+        return (self.basis * np.sqrt(self.eigenvalues)).astype(np.float32)
+
+    def single(self) -> Self:
+        scaled = np.empty(self.matrix.shape, np.float32)
+        return type(self)(np.divide(self.matrix, self.mean_variance or 1.0, out=scaled))
+
+    @property
+    def product_flops(self) -> float:
+        return 2.0 * self.size**2
+
+    @property
+    def decomposition_flops(self) -> float:
+        return 10.0 * self.size**3
+
+    @property
+    def eigenvalues(self) -> np.ndarray:  # type: ignore[override]
+        return self.spectrum()[0]
+
+    @property
+    def basis(self) -> np.ndarray:  # type: ignore[override]
+        return self.spectrum()[1]
 
     def spectrum(self) -> tuple[np.ndarray, np.ndarray]:
         """The (m,) eigenvalues, none negative, and the (m, m) eigenvectors as columns."""
@@ -135,11 +171,6 @@ class KnownMatrix:
     def transposed_basis(self) -> np.ndarray:
         """The eigenvectors as rows, in C order."""
         return np.ascontiguousarray(self.spectrum()[1].T)
-
-    @cached_property
-    def mean_variance(self) -> float:
-        """The mean of the diagonal."""
-        return float(self.matrix.diagonal().mean())
 
 
 def decompose(matrix: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -154,7 +185,7 @@ class RidgeFactor(FixedBasis):
 
     def __init__(self, kernel: KnownMatrix, weight: float, ridge: float) -> None:
         self.kernel, self.weight, self.ridge = kernel, weight, ridge
-        self.size = len(kernel.matrix)
+        self.size = kernel.size
         self._inverse: np.ndarray | None = None
         self._fibres_solved = 0
 

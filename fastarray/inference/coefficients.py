@@ -16,7 +16,8 @@ from fastarray.mean.parafac import ParafacTerm
 def fitted_mean(estimate: Estimate) -> np.ndarray:
     """The mean, NaN where the data do not determine it."""
     mean = estimate.mean.value(estimate.point.beta)
-    return np.where(estimate.identification.undetermined(), np.nan, mean)
+    mean = np.where(estimate.identification.undetermined(), np.nan, mean)
+    return np.where(np.isnan(estimate.constants), mean, estimate.constants)
 
 
 def lacks_data(estimate: Estimate, index: int) -> np.ndarray:

@@ -13,8 +13,11 @@ from fastarray.data.contract import Data
 from fastarray.errors import NotPositiveDefinite, warn
 from fastarray.estimation.diagnostics import describe_cells, unknown_cells
 from fastarray.estimation.estimate import Estimate
+from fastarray.estimation.likelihood import usual_evaluations
 from fastarray.factors import DiagonalFactor, IdentityFactor, Term
-from fastarray.solvers.conditional import Conditional
+from fastarray.solvers.blocks.conditional import BlockConditional, RotatedConditional
+from fastarray.solvers.blocks.cost import choose_blocks
+from fastarray.solvers.conditional import Conditional, Conditioned
 
 _JITTER = 1e-9  # of each variance: above rounding, and below what the structures keep as noise
 
@@ -32,24 +35,42 @@ def with_replicates(terms: list[Term], count: int) -> list[Term]:
     ]
 
 
+def conditioned(
+    estimate: Estimate, terms: list[Term], residual: np.ndarray, observed: np.ndarray
+) -> Conditioned:
+    """Condition the fit's terms, on any levels, by the solver that suits them."""
+    solver, seed = estimate.options.solver, estimate.options.seed
+    every = {axes: np.arange(f.size) for term in terms for axes, f in term.factors.items()}
+    evaluations, may_rotate = usual_evaluations(estimate.cov), estimate.mean.shape[0] == 1
+    plan = (
+        choose_blocks(terms, observed, every, solver, evaluations, may_rotate)
+        if observed.any()
+        else None
+    )
+    if plan is None:
+        return Conditional(terms, residual, observed, solver, seed)
+    is_rotated = plan.form.kernel is not None and not plan.n_probes
+    return (RotatedConditional if is_rotated else BlockConditional)(plan, terms, residual, seed)
+
+
 def condition(
     estimate: Estimate, terms: list[Term], data: ArrayData, mean: np.ndarray
-) -> Conditional:
+) -> Conditioned:
     """Condition on the observed cells for which the fit has a distribution."""
     unknown = np.isnan(mean)
     no_variance = unknown_cells(estimate.cov)[1]
     if no_variance.shape[0] in (1, len(data.values)):
         unknown = unknown | no_variance
-    if data is not estimate.data and (data.observed & unknown).any():
+    if data is not estimate.data and (data.observed & unknown & np.isnan(estimate.constants)).any():
         warn(
             f"The fit knows nothing of {describe_cells(unknown, data.grid)}, so the values there "
             "are kept but not used."
         )
     usable = data.observed & ~unknown if unknown.any() else data.observed
-    options = estimate.options
-    arguments = data.values - mean, usable, options.solver, options.seed
+    usable = usable & np.isnan(estimate.constants)
+    arguments = data.values - mean, usable
     try:
-        return Conditional(terms, *arguments)
+        return conditioned(estimate, terms, *arguments)
     except NotPositiveDefinite:
         # A fit that ended at the edge of singularity has said so, and rounding may now cross it.
         jitter = [
@@ -59,7 +80,7 @@ def condition(
             )
             for t in terms
         ]
-        return Conditional(terms + jitter, *arguments)
+        return conditioned(estimate, terms + jitter, *arguments)
 
 
 def impute(
@@ -101,11 +122,13 @@ def _impute_array(
     mean = np.where(no_mean, np.nan, mean)
     filled = conditional.mean()
     filled += mean
+    constant = ~np.isnan(estimate.constants)
+    np.copyto(filled, estimate.constants, where=constant)
     np.copyto(filled, data.values, where=data.observed)
     if not return_std:
         return [filled]
-    wanted = ~(data.observed | no_variance | np.isnan(mean)) & among
+    wanted = ~(data.observed | no_variance | np.isnan(mean) | constant) & among
     std = np.sqrt(conditional.variance(wanted))
     np.copyto(std, np.nan, where=~wanted)
-    np.copyto(std, 0.0, where=data.observed)
+    np.copyto(std, 0.0, where=data.observed | constant)
     return [filled, std]

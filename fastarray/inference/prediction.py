@@ -7,18 +7,21 @@ from typing import Any
 import numpy as np
 
 from fastarray.compute import machine
-from fastarray.cov import Identity
+from fastarray.cov import Identity, Shared
 from fastarray.cov.kernel import KernelStructure
 from fastarray.cov.known import AlignedKernel, GivenKernel, semidefinite
 from fastarray.cov.model import Component, CovarianceModel
-from fastarray.data.grid import Grid, match_labels
+from fastarray.data.grid import Grid, match_labels, spread_levels
 from fastarray.errors import InputError, list_some
 from fastarray.estimation.diagnostics import unknown_cells
 from fastarray.estimation.estimate import Estimate
-from fastarray.factors import IdentityFactor, KnownMatrix, Term
+from fastarray.factors import Features, IdentityFactor, KnownKernel, Term
 from fastarray.inference.coefficients import fitted_mean, mean_elsewhere
+from fastarray.inference.imputation import conditioned
+from fastarray.inference.mean_error import mean_error_variances
 from fastarray.solvers import whole
-from fastarray.solvers.conditional import Conditional
+from fastarray.solvers.averages import Average
+from fastarray.solvers.blocks.form import MOST_TRAITS
 
 _SAME_KERNEL = 1e-3  # of the largest entry: room for a kernel that was rounded in a file
 
@@ -30,7 +33,7 @@ class _Extension:
     size: int
     reported: np.ndarray
     labels: list[Any] | None
-    kernels: dict[int, KnownMatrix]  # by the identity of the fitted kernel
+    kernels: dict[int, KnownKernel]  # by the identity of the fitted kernel
 
 
 def _kernels_on(cov: CovarianceModel, axis: int) -> list[AlignedKernel]:
@@ -40,20 +43,34 @@ def _kernels_on(cov: CovarianceModel, axis: int) -> list[AlignedKernel]:
 def _grown(fitted: AlignedKernel, given: GivenKernel, grid: Grid, axis: int) -> AlignedKernel:
     """A fitted kernel with the further levels of a larger one that the user now gives."""
     size, name, labels = grid.shape[axis], grid.describe((axis,)), grid.labels[axis]
-    old = fitted.given.matrix[:size, :size]
+    old, n_given = fitted.given.take(np.arange(size)), len(given.values)
     if labels is not None and given.labels is not None:
         known = match_labels(labels, given.labels)
-        fresh = np.setdiff1d(np.arange(len(given.matrix)), known)
+        fresh = np.setdiff1d(np.arange(n_given), known)
         extra = [given.labels[i] for i in fresh]
     else:
-        known, fresh = np.arange(size), np.arange(size, len(given.matrix))
+        known, fresh = np.arange(size), np.arange(size, n_given)
         extra = fresh.tolist()
         if labels is not None and (match_labels(extra, labels) >= 0).any():
             raise InputError(
                 f"The new levels of an unlabelled kernel are numbered from {size}, but {name} "
                 "already uses such labels. Give the kernel as a DataFrame with labels."
             )
-    present = np.flatnonzero((known >= 0) & (known < len(given.matrix)))
+    present = np.flatnonzero((known >= 0) & (known < n_given))
+    if isinstance(old, Features) and given.is_features and len(present) == size:
+        grown = given.values[np.append(known, fresh)]
+        if grown[:size].shape == old.values.shape and np.allclose(grown[:size], old.values):
+            return replace(fitted, given=Features(grown), extra=extra)
+    return replace(fitted, given=_joined(old.matrix, given, known, fresh, grid, axis), extra=extra)
+
+
+def _joined(
+    old: np.ndarray, given: GivenKernel, known: np.ndarray, fresh: np.ndarray, grid: Grid, axis: int
+) -> KnownKernel:
+    """The matrix of the fitted levels, which are `known` rows of a kernel, and its `fresh` ones."""
+    size, name = len(old), grid.describe((axis,))
+    larger = Features(given.values).matrix if given.is_features else given.values
+    present = np.flatnonzero((known >= 0) & (known < len(larger)))
     related = np.flatnonzero(np.count_nonzero(old, axis=1) > 1)
     if (lacking := np.setdiff1d(related, present)).size or not present.size:
         raise InputError(
@@ -61,7 +78,7 @@ def _grown(fitted: AlignedKernel, given: GivenKernel, grid: Grid, axis: int) -> 
             f"well as the new ones. It lacks {grid.describe_levels((axis,), lacking)}."
         )
     rows = known[present]
-    gap = np.abs(given.matrix[np.ix_(rows, rows)] - old[np.ix_(present, present)]).max()
+    gap = np.abs(larger[np.ix_(rows, rows)] - old[np.ix_(present, present)]).max()
     if gap > _SAME_KERNEL * np.abs(old).max():
         raise InputError(
             f"The new kernel for {name} differs from the fitted one by up to {gap:.3g} on the "
@@ -69,10 +86,10 @@ def _grown(fitted: AlignedKernel, given: GivenKernel, grid: Grid, axis: int) -> 
             "kernel for all of them, and fit with it or with its leading block."
         )
     matrix = np.zeros((size + len(fresh),) * 2)
-    matrix[:size, :size], matrix[size:, size:] = old, given.matrix[np.ix_(fresh, fresh)]
-    matrix[present, size:] = given.matrix[np.ix_(rows, fresh)]
+    matrix[:size, :size], matrix[size:, size:] = old, larger[np.ix_(fresh, fresh)]
+    matrix[present, size:] = larger[np.ix_(rows, fresh)]
     matrix[size:, :size] = matrix[:size, size:].T
-    return replace(fitted, given=semidefinite(matrix, name), extra=extra)
+    return semidefinite(matrix, name)
 
 
 def _listed(levels: Any, name: str) -> list[Any]:
@@ -130,29 +147,56 @@ def _factor(
     structure, size = c.structure, grid.size(c.axes)
     if isinstance(structure, Identity):
         return IdentityFactor(size)
+    if isinstance(structure, Shared) and size > structure.levels.size:
+        return Features.ones(size).plus_ridge(1.0, 0.0)
     if isinstance(structure, KernelStructure) and len(c.axes) == 1 and c.axes[0] in grown:
         kernels = [grown[c.axes[0]].kernels[id(kernel)] for kernel in structure.aligned]
         return structure.combine(theta, kernels, noise)
     if size > structure.levels.size:
         raise InputError(
             f"Term {c.term} has {structure!r} on {structure.levels.name}, which cannot be "
-            "extended to new levels. Every term needs a kernel or Identity() on that axis."
+            "extended to new levels. Every term needs a kernel, Identity() or Shared() there."
         )
     if isinstance(structure, KernelStructure):
         return structure.combine(theta, structure.kernels_of(np.arange(size)), noise)
     return structure.whole_factor(theta)
 
 
-def _terms(estimate: Estimate, grid: Grid, grown: dict[int, _Extension], noise: bool) -> list[Term]:
-    cov, theta = estimate.cov, estimate.point.theta
-    terms = [
-        Term(scale, {c.axes: _factor(c, theta[c.part], grid, grown, noise) for c in cov.of_term(t)})
-        for t, scale in enumerate(cov.scales(theta).tolist())
-        if noise or any(c.structure.has_kernel for c in cov.of_term(t))
-    ]
-    if not terms:
-        raise InputError("Noise-free values need a kernel in the model, and this one has none.")
+def model_terms(
+    estimate: Estimate,
+    noise: bool,
+    grid: Grid | None = None,
+    grown: dict[int, _Extension] | None = None,
+) -> list[Term]:
+    """The terms on all levels: whole, or without `noise`, as the signal of a `Conditioned`."""
+    cov, theta, terms = estimate.cov, estimate.point.theta, []
+    for t, scale in enumerate(cov.scales(theta).tolist()):
+        arguments = grid or cov.grid, grown or {}, noise or cov.spec[t].signal is True
+        factors = {c.axes: _factor(c, theta[c.part], *arguments) for c in cov.of_term(t)}
+        terms.append(Term(scale if noise or cov.is_signal(t) else 0.0, factors))
+    if not any(term.scale for term in terms):
+        raise InputError(
+            "Noise-free values need a kernel in the model, or a cov.Term with signal=True, and "
+            "this one has none. Without a kernel, cov.trial needs two environments, and at most "
+            f"{MOST_TRAITS} traits."
+        )
     return terms
+
+
+def common_levels(estimate: Estimate, grid: Grid) -> Average:
+    """The mean of the observed levels of each axis with a kernel, where the model's mean takes it.
+
+    What those levels have in common cannot be told from that mean, so it is no part of the signal.
+    """
+    cov, weights = estimate.cov, {}
+    for axis, *joined in cov.kernels if estimate.mean.size else ():
+        if not joined:
+            seen = cov.seen[axis,]
+            shares = np.bincount(seen, minlength=grid.shape[axis]) / len(seen)
+            weights[axis] = spread_levels(shares, (axis,), grid.shape)
+    return Average(
+        {axis: own for axis, own in weights.items() if axis not in estimate.mean.free_axes}
+    )
 
 
 def _by_axis(argument: Any, what: str, grid: Grid) -> dict[int, Any]:
@@ -198,20 +242,33 @@ def predict(
         np.broadcast_to(mask, grid.shape)[reported] for mask in unknown_cells(cov)
     )
 
-    terms = _terms(estimate, grid, grown, True)
-    signal = None if noise else _terms(estimate, grid, grown, False)
+    terms = model_terms(estimate, True, grid, grown)
+    signal = None if noise else model_terms(estimate, False, grid, grown)
     residual = _padded(np.where(data.observed, data.values - fitted_mean(estimate), 0.0), grid, 0.0)
     observed = _padded(data.observed, grid, False)
-    conditional = Conditional(
-        terms, residual, observed, estimate.options.solver, estimate.options.seed
-    )
+    conditional = conditioned(estimate, terms, residual, observed)
     values = np.where(no_mean, np.nan, centre + conditional.mean(signal)[reported])
-    exact = observed[reported] & noise
-    values[exact] = _padded(data.values, grid, 0.0)[reported][exact]
-    prior = whole.variances(signal or terms, grid.shape)[reported]
+    constants = _padded(
+        np.broadcast_to(estimate.constants, (grid.shape[0], *data.grid.shape[1:])), grid, np.nan
+    )[reported]
+    exact = (observed[reported] & noise) | ~np.isnan(constants)
+    values[exact] = np.where(
+        np.isnan(constants), _padded(data.values, grid, 0.0)[reported], constants
+    )[exact]
+    common = None if noise else common_levels(estimate, grid)
+    prior = whole.variances(signal or terms, grid.shape, None, common)[reported]
     if not with_variance:
         return target, values, None, prior
-    unknown, needed = np.isnan(values) | no_variance, np.zeros(grid.shape, dtype=bool)
+    unknown, needed = np.isnan(values) | (no_variance & ~exact), np.zeros(grid.shape, dtype=bool)
     needed[reported] = ~(unknown | exact)
-    variance = np.where(exact, 0.0, conditional.variance(needed, signal)[reported])
-    return target, values, np.where(unknown, np.nan, variance), prior
+    variance = conditional.variance(needed, signal)[reported]
+    if signal is not None:
+        variance += mean_error_variances(
+            estimate,
+            conditional,
+            signal,
+            Average(),
+            lambda moved: mean_elsewhere(moved, target, sources, mean),
+            lambda stack: stack[(slice(None), *reported)] if grown else stack,
+        )
+    return target, values, np.where(unknown, np.nan, np.where(exact, 0.0, variance)), prior

@@ -1,11 +1,13 @@
 """The sampling covariance of the estimates, from the information in the observed cells."""
 
+from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import cached_property
 
 import numpy as np
 
 from fastarray.compute import elementwise, machine
+from fastarray.cov.term import barrier_of
 from fastarray.errors import InputError, NotPositiveDefinite
 from fastarray.estimation.average_information import (
     AverageInformation,
@@ -19,6 +21,7 @@ from fastarray.estimation.quasi_newton import positive_part
 from fastarray.mean.base import LinearTerm
 from fastarray.solvers.exact.sides import quadratic_gradient
 
+AFFORDABLE = 1e13  # flops: a few minutes
 _FLAT = 1e-10  # information below this share of the largest is none
 _STEP = 1e-6  # of central differences in θ, small enough to stay clear of a near boundary
 
@@ -35,7 +38,46 @@ def linear_term(estimate: Estimate, index: int) -> LinearTerm:
     return term
 
 
-class Uncertainty:
+def is_affordable(estimate: Estimate, flops: float = AFFORDABLE) -> bool:
+    """Whether the information about θ fits in memory, and takes no more than `flops`."""
+    try:
+        cost = information_cost(estimate.likelihood())
+    except InputError:
+        return False
+    return cost.flops < flops and machine.fits_in_memory(cost.n_bytes)
+
+
+class ThetaUncertainty(ABC):
+    """The sampling covariance of the estimate `theta`."""
+
+    estimate: Estimate
+    theta: np.ndarray
+
+    @cached_property
+    @abstractmethod
+    def _theta_spectrum(self) -> tuple[np.ndarray, np.ndarray]:
+        """A root of that covariance, and the directions on which the data are silent."""
+
+    def delta(
+        self, function: Callable[[np.ndarray], np.ndarray], entries: np.ndarray
+    ) -> np.ndarray:
+        """The delta method, ``√diag(J cov(θ) J')``, for a function of some `entries` of θ.
+
+        It is NaN where the data are silent.
+        """
+        theta = self.theta
+        steps = _STEP * (np.arange(len(theta)) == entries[:, None])
+        jacobian = np.array([function(theta + s) - function(theta - s) for s in steps]).T / (
+            2 * _STEP
+        )
+        root, flat = self._theta_spectrum
+        silent = np.linalg.norm(jacobian @ flat[entries], axis=1) > (
+            1e-3 * np.linalg.norm(jacobian, axis=1) + 1e-8 * np.abs(function(theta))
+        )
+        return np.where(silent, np.nan, np.linalg.norm(jacobian @ root[entries], axis=1))
+
+
+class Uncertainty(ThetaUncertainty):
     """β has the covariance of generalised least squares, and θ the inverse average information.
 
     Parameters on a boundary are held there.
@@ -50,6 +92,7 @@ class Uncertainty:
         self.estimate, self.likelihood = estimate, estimate.likelihood()
         self.likelihood.residuals.require_memory()
         self.solution = Solution(self.likelihood, point or estimate.point, profile=True)
+        self.theta = self.solution.point.theta
 
     @property
     def has_room_for_theta(self) -> bool:
@@ -66,7 +109,7 @@ class Uncertainty:
         )
         local = AverageInformation(self.solution)
         information = local.information()
-        held = [bool(cov.vanished_terms(theta))] + [
+        held = [bool(cov.vanished_terms(theta)) or any(map(barrier_of, cov.spec))] + [
             c.structure.is_penalised or bool(c.structure.boundary(theta[c.part]))
             for c in cov.varying()
         ]
@@ -102,24 +145,6 @@ class Uncertainty:
                 break
             best = moved
         return best
-
-    def delta(
-        self, function: Callable[[np.ndarray], np.ndarray], entries: np.ndarray
-    ) -> np.ndarray:
-        """The delta method, ``√diag(J cov(θ) J')``, for a function of some `entries` of θ.
-
-        It is NaN where the data are silent.
-        """
-        theta = self.solution.point.theta
-        steps = _STEP * (np.arange(len(theta)) == entries[:, None])
-        jacobian = np.array([function(theta + s) - function(theta - s) for s in steps]).T / (
-            2 * _STEP
-        )
-        root, flat = self._theta_spectrum
-        silent = np.linalg.norm(jacobian @ flat[entries], axis=1) > (
-            1e-3 * np.linalg.norm(jacobian, axis=1) + 1e-8 * np.abs(function(theta))
-        )
-        return np.where(silent, np.nan, np.linalg.norm(jacobian @ root[entries], axis=1))
 
     @cached_property
     def beta_root(self) -> np.ndarray:

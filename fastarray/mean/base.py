@@ -4,7 +4,7 @@ import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
@@ -156,6 +156,28 @@ class LinearTerm(MeanTerm):
         """(k, size): the inner products of each array in `stack` with the term's columns."""
         arrays = stack, ("stack", *range(self.grid.ndim))
         return contract([arrays, *self.designs], ("stack", *self.labels)).reshape(len(stack), -1)
+
+    def rows(self, cells: Sequence[np.ndarray]) -> Any:
+        """The term's columns at cells with these levels on each axis, as a sparse matrix."""
+        from scipy import sparse
+
+        count, operands = len(cells[0]), []
+        for design, labels in self.designs:
+            on_axes = [k for k, label in enumerate(labels) if isinstance(label, int)]
+            moved = np.moveaxis(design, on_axes, range(len(on_axes)))
+            picked = moved[tuple(cells[cast(int, labels[k])] for k in on_axes)]
+            own = [label for label in labels if not isinstance(label, int)]
+            operands.append((picked, ("cell", *own)))
+        covariates = [label for label in self.labels if not isinstance(label, int)]
+        values = contract([(np.ones(count), ("cell",)), *operands], ("cell", *covariates))
+        free = [k for k, label in enumerate(self.labels) if isinstance(label, int)]
+        numbers = np.moveaxis(np.arange(self.size).reshape(self.shape), free, range(len(free)))
+        columns = numbers[tuple(cells[cast(int, self.labels[k])] for k in free)]
+        width = values.size // max(count, 1)
+        indices = np.broadcast_to(columns, values.shape).ravel()
+        return sparse.csr_array(
+            (values.ravel(), indices, width * np.arange(count + 1)), (count, self.size)
+        )
 
     def in_user_units(self, stack: np.ndarray) -> np.ndarray:
         """(k, …): coefficients of the columns that the user gave, from (k, size) of ours."""

@@ -1,6 +1,7 @@
 """The design matrix X of several linear terms, used without ever being formed."""
 
 from collections.abc import Hashable, Sequence
+from typing import Any
 
 import numpy as np
 
@@ -47,6 +48,13 @@ class Design:
     def adjoint(self, stack: np.ndarray) -> np.ndarray:
         """(k, size): X'a for each array, which has been summed down to `shape`."""
         return np.hstack([np.zeros((len(stack), 0)), *(term.adjoint(stack) for term in self.terms)])
+
+    def rows(self, cells: Sequence[np.ndarray]) -> Any:
+        """The rows of X for cells with these levels on each axis, as a sparse matrix."""
+        from scipy import sparse
+
+        empty = sparse.csr_array((len(cells[0]), 0))
+        return sparse.hstack([empty, *(term.rows(cells) for term in self.terms)], format="csr")
 
     def squared_lengths(self, weights: np.ndarray) -> np.ndarray:
         """The diagonal of `gram`."""

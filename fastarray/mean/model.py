@@ -83,6 +83,12 @@ class MeanModel:
             [own for term, part in pairs for own in term.linearise(beta[part])], self.grid
         )
 
+    @property
+    def free_axes(self) -> set[int]:
+        """The axes whose levels have coefficients of their own."""
+        own = (t.labels if isinstance(t, LinearTerm) else t.axes for t in self.terms)
+        return {label for labels in own for label in labels if isinstance(label, int)}
+
     @cached_property
     def n_seen(self) -> int:
         """The number of cells of the mean's own shape whose levels all have an observation."""

@@ -12,14 +12,20 @@ from fastarray.errors import InputError
 from fastarray.solvers import whole
 
 
-def check_term(cov: CovarianceModel, term: int) -> int:
-    """The position of the term that the user asked for."""
+def check_term(cov: CovarianceModel, term: int | str) -> int:
+    """The position of the term that the user asked for, by number or by name."""
+    if isinstance(term, str) and term in cov.term_keys:
+        return cov.term_keys.index(term)
     if not (isinstance(term, int | np.integer) and -cov.n_terms <= term < cov.n_terms):
-        raise InputError(f"The covariance has {cov.n_terms} term(s), so there is no term {term!r}.")
+        names = ", ".join(repr(key) for key in cov.term_keys if isinstance(key, str))
+        raise InputError(
+            f"The covariance has {cov.n_terms} term(s), so there is no term {term!r}."
+            + (f" The names are {names}." if names else "")
+        )
     return term % cov.n_terms
 
 
-def find_component(cov: CovarianceModel, axis: Any, term: int) -> Component:
+def find_component(cov: CovarianceModel, axis: Any, term: int | str) -> Component:
     """The component of a term that the user names by its axis or axes."""
     axes, components = cov.grid.axes(axis), cov.of_term(check_term(cov, term))
     for component in components:
@@ -27,7 +33,9 @@ def find_component(cov: CovarianceModel, axis: Any, term: int) -> Component:
             return component
     keys = [tuple(map(cov.grid.key, c.axes)) for c in components]
     known = ", ".join(repr(key if len(key) > 1 else key[0]) for key in keys)
-    raise InputError(f"Term {term} has no factor for {axis!r} alone. Its factors are for {known}.")
+    raise InputError(
+        f"Term {term!r} has no factor for {axis!r} alone. Its factors are for {known}."
+    )
 
 
 def reported_scales(cov: CovarianceModel, theta: np.ndarray) -> np.ndarray:
@@ -49,13 +57,13 @@ class Covariance:
         """(terms,) ndarray: the scale of each term."""
         return reported_scales(self._model, self._theta)
 
-    def factor(self, axis: Any, term: int = 0) -> Any:
+    def factor(self, axis: Any, term: int | str = 0) -> Any:
         """One axis's matrix in one term.
 
         Parameters
         ----------
         axis : int, str, or a tuple of them for joined axes
-        term : int
+        term : int or str
 
         Returns
         -------
@@ -72,13 +80,13 @@ class Covariance:
         matrix = c.structure.whole_factor(theta).dense() / c.structure.reference(theta)
         return self._form.square(matrix, self._model.grid, c.axes)
 
-    def parameters(self, axis: Any, term: int = 0) -> dict[str, Any]:
+    def parameters(self, axis: Any, term: int | str = 0) -> dict[str, Any]:
         """The named parameters of one axis's matrix in one term.
 
         Parameters
         ----------
         axis : int, str, or a tuple of them for joined axes
-        term : int
+        term : int or str
 
         Returns
         -------

@@ -15,12 +15,13 @@ from fastarray.errors import ConvergenceWarning, warn
 from fastarray.estimation.diagnostics import boundaries
 from fastarray.estimation.estimate import Estimate
 from fastarray.inference import imputation
+from fastarray.inference.block_uncertainty import BlockUncertainty
 from fastarray.inference.coefficients import coefficients, dimensions, fitted_mean, mean_elsewhere
 from fastarray.inference.criteria import information_criteria
 from fastarray.inference.hypothesis import read_hypothesis, run_test
 from fastarray.inference.manova import STATISTICS
 from fastarray.inference.prediction import predict
-from fastarray.inference.uncertainty import Uncertainty
+from fastarray.inference.uncertainty import ThetaUncertainty, Uncertainty, is_affordable
 from fastarray.mean.base import LinearTerm
 from fastarray.results import summary, tables
 from fastarray.results.covariance import Covariance, find_component
@@ -64,6 +65,7 @@ class Fit:
     def __init__(self, estimate: Estimate, form: Form, warnings: list[str]) -> None:
         self._estimate, self._form, self.warnings = estimate, form, warnings
         self._kept_uncertainty: Uncertainty | None = None
+        self._kept_blocks: BlockUncertainty | None = None
         outcome = estimate.outcome
         self.loglik, self.loglik_se = float(outcome.loglik), float(outcome.loglik_se)
         self.converged, self.history = outcome.converged, np.array(outcome.history)
@@ -115,7 +117,7 @@ class Fit:
             are any number of new replicates; otherwise they have the fitted levels.
         return_std : bool
             Whether to return conditional standard deviations too. They take the estimates as
-            known, and are 0 in observed cells.
+            known, and are 0 in observed cells. The iterative solver simulates them, to about 5%.
         mean : optional
             For new replicates, where the mean has covariates: the fitted mean model with their
             covariates, or the values of their mean.
@@ -164,8 +166,9 @@ class Fit:
             Where the mean has covariates that it lacks for the new levels: the fitted mean model
             with covariates for the reported levels, or the values of their mean.
         noise : bool
-            If False, predict noise-free values (BLUPs): every λI is left out, and so is every
-            term without a kernel.
+            If False, predict the mean plus the signal (see `cov.Term`), with variances that
+            include the error of the mean. By default the signal is every term with a kernel,
+            without its λI.
         variance : bool
             Whether to compute variances and reliabilities, which cost more than the means.
 
@@ -182,6 +185,29 @@ class Fit:
             return Prediction(wrap(values), None, None, None)
         reliability = np.clip(1 - errors / np.where(prior > 0, prior, np.nan), 0.0, 1.0)
         return Prediction(*map(wrap, (values, errors, np.sqrt(errors), reliability)))
+
+    def blup(self, axes: Any, *, weights: Mapping[Any, Any] | None = None) -> Any:
+        """Best linear unbiased predictions for the levels of some axes, such as genetic values.
+
+        Parameters
+        ----------
+        axes : int, str, or a list of them
+        weights : dict from axis to weights, optional
+            For other axes: a number for each level, or a dict or Series by label, in which absent
+            levels get 0. They are used as given, so those of a mean should add up to 1. An axis
+            without weights is averaged over, where the data determine it.
+
+        Returns
+        -------
+        DataFrame
+            A row for each combination of levels. ``value`` is the mean plus the signal, and
+            ``n_obs`` counts the observed cells that have weight. ``std`` and ``reliability`` are
+            those of the level's difference from the average level, with the error of the mean
+            and with the covariance taken as known. ``rank`` is 1 for the highest value. Lines are
+            compared within each trait or environment that has rows of its own.
+        """
+        with self._threads():
+            return tables.blup_table(self._estimate, axes, weights)
 
     def test(
         self,
@@ -228,14 +254,30 @@ class Fit:
         columns = ["statistic", "F", "df1", "df2", "p_value", "p_bootstrap"]
         return pd.DataFrame(table, list(STATISTICS), columns[: table.shape[1]])
 
-    def _uncertainty(self) -> Uncertainty:
+    def _warn_if_doubtful(self) -> None:
         if not self.converged:
             warn(
                 "The fit did not converge, so its standard errors are doubtful.", ConvergenceWarning
             )
+
+    def _uncertainty(self) -> Uncertainty:
+        self._warn_if_doubtful()
         if self._kept_uncertainty is None:
             self._kept_uncertainty = Uncertainty(self._estimate)
         return self._kept_uncertainty
+
+    def _about_theta(self) -> ThetaUncertainty:
+        """What the covariance's errors need, which the solver for blocks and factors can give."""
+        self._kept_blocks = self._kept_blocks or BlockUncertainty.of(self._estimate)
+        if self._kept_blocks is None:
+            return self._uncertainty()
+        self._warn_if_doubtful()
+        return self._kept_blocks
+
+    def _if_affordable(self) -> ThetaUncertainty | None:
+        self._kept_blocks = blocks = self._kept_blocks or BlockUncertainty.of(self._estimate)
+        affordable = blocks.is_affordable if blocks else is_affordable(self._estimate)
+        return self._about_theta() if affordable else None
 
     def coef_table(self, term: int | None = None, level: float = 0.95) -> Any:
         """The coefficients of the mean, with standard errors and intervals.
@@ -271,15 +313,36 @@ class Fit:
             why a row has no standard error.
         """
         with self._threads():
-            return tables.covariance_table(self._uncertainty(), level)
+            return tables.covariance_table(self._about_theta(), level)
 
-    def correlations(self, axis: Any, term: int = 0, level: float = 0.95) -> Any:
+    def components(self, level: float = 0.95) -> Any:
+        """Every term's variances and correlations, in the data's units, with standard errors.
+
+        A term has a variance for each cell of the axes on which it varies. With a kernel it is
+        that among the observed levels, so it does not depend on how markers are coded.
+
+        Parameters
+        ----------
+        level : float
+            The intervals' coverage.
+
+        Returns
+        -------
+        DataFrame
+            Rows by ``term``, ``axis`` and ``parameter``; the columns of `covariance_table`.
+            An axis of more than 50 levels has no rows for correlations. Where standard errors
+            would take far longer than the fit, they are NaN, and the note says so.
+        """
+        with self._threads():
+            return tables.component_table(self._estimate, self._if_affordable(), level)
+
+    def correlations(self, axis: Any, term: int | str = 0, level: float = 0.95) -> Any:
         """The correlations between the levels of one axis in one term, with standard errors.
 
         Parameters
         ----------
         axis : int, str, or a tuple of them for joined axes
-        term : int
+        term : int or str
         level : float
 
         Returns
@@ -289,15 +352,15 @@ class Fit:
         """
         component = find_component(self._estimate.cov, axis, term)
         with self._threads():
-            return tables.correlation_table(self._uncertainty(), component, level)
+            return tables.correlation_table(self._about_theta(), component, level)
 
     def heritability(self, axis: Any = None, level: float = 0.95) -> Any:
-        """The share of variance that an axis's kernels explain, for an average observed level.
+        """The signal's share of the variance among the observed levels of an axis.
 
         Parameters
         ----------
         axis : int or str, optional
-            By default, the first with a kernel.
+            By default, the first with a kernel, or else axis 0.
         level : float
 
         Returns
@@ -306,15 +369,15 @@ class Fit:
             A row for each cell of the other axes, with the columns of `covariance_table`.
         """
         with self._threads():
-            return tables.heritability_table(self._uncertainty(), axis, level)
+            return tables.heritability_table(self._estimate, self._if_affordable(), axis, level)
 
-    def pca(self, n: int, term: int | None = None) -> PCA:
+    def pca(self, n: int, term: int | str | None = None) -> PCA:
         """The leading principal components of the covariance of one level of axis 0.
 
         Parameters
         ----------
         n : int
-        term : int, optional
+        term : int or str, optional
             One term of a sum, such as the genetic one; by default, the whole covariance.
 
         Returns
@@ -354,7 +417,7 @@ class Fit:
         self._write(path)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_kept_uncertainty": None}
+        return {**vars(self), "_kept_uncertainty": None, "_kept_blocks": None}
 
     def __repr__(self) -> str:
         state = "converged" if self.converged else "NOT converged"

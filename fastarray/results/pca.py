@@ -27,7 +27,7 @@ class PCA:
         Each one's share of the total variance.
     """
 
-    def __init__(self, estimate: Estimate, form: Form, n: int, term: int | None) -> None:
+    def __init__(self, estimate: Estimate, form: Form, n: int, term: int | str | None) -> None:
         self._estimate, self._form, grid = estimate, form, estimate.data.grid
         self._terms = estimate.cov.terms(estimate.point.theta, whole=True)
         if grid.ndim < 2 or any((0,) not in own.factors for own in self._terms):

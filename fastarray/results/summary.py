@@ -5,11 +5,10 @@ from typing import Any
 
 import numpy as np
 
-from fastarray.compute import machine
-from fastarray.estimation.average_information import information_cost
 from fastarray.estimation.estimate import Estimate
+from fastarray.inference.block_uncertainty import BlockUncertainty
 from fastarray.inference.criteria import information_criteria
-from fastarray.inference.uncertainty import Uncertainty
+from fastarray.inference.uncertainty import Uncertainty, is_affordable
 from fastarray.mean.base import LinearTerm
 from fastarray.results import tables
 from fastarray.results.covariance import reported_scales
@@ -64,7 +63,8 @@ def model_lines(estimate: Estimate) -> list[str]:
             key = tuple(map(grid.key, c.axes))
             entries.append(f"{key if len(key) > 1 else key[0]!r}: {c.structure!r}")
         lead = f"{'+ ':>16}" if term else f"{'Covariance:':<16}"
-        lead += f"{scale:.4g} · {{"
+        name = cov.spec[term].name
+        lead += f"{name + ': ' if name else ''}{scale:.4g} · {{"
         fits = len(lead) + len(", ".join(entries)) < _WIDTH
         lines += (
             lead + (", " if fits else ",\n" + " " * len(lead)).join(entries) + "}"
@@ -90,8 +90,8 @@ def can_afford_errors(estimate: Estimate) -> bool:
     at_maximum = estimate.outcome.converged and estimate.options.method != "flipflop"
     if not at_maximum or estimate.data.in_chunks:
         return False
-    cost = information_cost(estimate.likelihood())
-    return cost.flops < _QUICK_FLOPS and machine.fits_in_memory(cost.n_bytes)
+    # Those of the mean need a general solver, which is slow wherever blocks and factors are not.
+    return BlockUncertainty.of(estimate) is None and is_affordable(estimate, _QUICK_FLOPS)
 
 
 def summarise(estimate: Estimate, uncertainty: Uncertainty | None, warnings: list[str]) -> Summary:
@@ -108,7 +108,8 @@ def summarise(estimate: Estimate, uncertainty: Uncertainty | None, warnings: lis
         for c in estimate.cov.varying():
             named = c.structure.parameters(estimate.point.theta[c.part]).items()
             if own := [f"{k} = {np.round(v, 4).tolist()}" for k, v in named if np.size(v) <= 6]:
-                lines.append(f"{'':<16}term {c.term}, {c.structure.levels.name}: {', '.join(own)}")
+                where = f"term {estimate.cov.term_keys[c.term]}, {c.structure.levels.name}"
+                lines.append(f"{'':<16}{where}: {', '.join(own)}")
     lines.append("=" * _WIDTH)
     for message in warnings:
         lines += textwrap.wrap(f"Note: {message}", _WIDTH, subsequent_indent="  ")

@@ -1,28 +1,84 @@
 """The distribution of every cell of an array given its observed ones, at fixed parameters."""
 
 import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any
 
 import numpy as np
+from scipy import linalg
 
 from fastarray.compute import elementwise
-from fastarray.data.grid import seen_levels, spread_levels
+from fastarray.data.grid import Axes, spread_levels
 from fastarray.factors import Term
+from fastarray.solvers.averages import Average
 from fastarray.solvers.base import Inverse
 from fastarray.solvers.iterative.inverse import IterativeInverse
 from fastarray.solvers.iterative.sampling import simulate_variances
 from fastarray.solvers.layout import Layout, Slot
-from fastarray.solvers.plan import choose_plan
+from fastarray.solvers.plan import choose_plan, on_seen_levels
 from fastarray.solvers.whole import multiply, variances
 
 _BATCH_CELLS = 2**23  # of covariances solved with at a time: more are faster, but need memory
 
 
-class Conditional:
-    """Condition ``N(0, Σ terms)`` on the `observed` cells of `residual`.
+# Gives the sparse rows of a mean's design, for cells with these levels on each axis.
+MeanRows = Callable[[Sequence[np.ndarray]], Any]
 
-    The terms cover every level. `mean` and `variance` also take a `signal`: terms that give
-    both the covariance of some other array and its covariance with this one.
+
+class Conditioned(ABC):
+    """``N(0, Σ terms)`` given some observed cells. The terms cover every level.
+
+    A `signal` has a term for each of those, which gives both the covariance of some other array
+    and its covariance with this one. It is the same term, or has less of a ridge or a scale of 0.
     """
+
+    _terms: list[Term]
+    _shape: tuple[int, ...]
+
+    @abstractmethod
+    def mean(self, signal: list[Term] | None = None) -> np.ndarray:
+        """The conditional means."""
+
+    @abstractmethod
+    def variance(
+        self, wanted: np.ndarray, signal: list[Term] | None = None, average: Average | None = None
+    ) -> np.ndarray:
+        """The conditional variances of cells or of their averages; only the `wanted` are valid."""
+
+    @abstractmethod
+    def predict(self, stack: np.ndarray, signal: list[Term], average: Average) -> np.ndarray:
+        """The averages of `mean`, had the data been each array of a (k, …) stack."""
+
+    @abstractmethod
+    def mean_errors(
+        self, rows: MeanRows, signal: list[Term], average: Average
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        """Batches of independent errors b of a mean's coefficients, and `predict` for their X b.
+
+        Their outer products add up to the coefficients' covariance, ``(X'WX)⁻¹``.
+        """
+
+    def covariances(self, units: np.ndarray, signal: list[Term], average: Average) -> np.ndarray:
+        """The conditional covariances of the averages with each of (k, …) sums of them."""
+        spread = np.broadcast_to(average.spread(units), (len(units), *self._shape))
+        prior = multiply(signal, spread)
+        return average.of(prior) - self.predict(prior, signal, average)
+
+    def _variance_by_solves(self, signal: list[Term], average: Average, apart: Axes) -> np.ndarray:
+        """A solve for each average, which serves all levels of the independent axes `apart`."""
+        shape = average.shape(self._shape)
+        own = [1 if axis in apart else m for axis, m in enumerate(shape)]
+        total, step = np.zeros(shape), max(1, _BATCH_CELLS // math.prod(self._shape))
+        for first in range(0, math.prod(own), step):
+            each = np.arange(math.prod(own))
+            units = np.equal.outer(each[first : first + step], each).reshape(-1, *own) * 1.0
+            total += np.sum(self.covariances(units, signal, average) * units, axis=0)
+        return np.maximum(total, 0.0)
+
+
+class Conditional(Conditioned):
+    """For any terms, on the `observed` cells of `residual`, by the best of the general solvers."""
 
     def __init__(
         self,
@@ -32,13 +88,11 @@ class Conditional:
         solver: str = "auto",
         seed: int = 0,
     ) -> None:
-        self._terms, self._observed = terms, observed
+        self._terms, self._observed, self._shape = terms, observed, observed.shape
         self._nothing_observed = not observed.any()
         if self._nothing_observed:
             return
-        groups = dict.fromkeys(axes for term in terms for axes in term.factors)
-        seen = {axes: seen_levels(observed, axes) for axes in groups}
-        own = [term.take(seen) for term in terms]
+        own, _, seen = on_seen_levels(terms, observed)
         self._plan = plan = choose_plan(own, observed, seen, solver, seed)
         self._seed = seed
         self._layout = layout = plan.layout
@@ -56,22 +110,57 @@ class Conditional:
         return self._layout.slots[0].kept, -deviance / 2
 
     def mean(self, signal: list[Term] | None = None) -> np.ndarray:
-        """The conditional means."""
         if self._nothing_observed:
             return np.zeros(self._observed.shape)
         alpha = self._layout.unpack(self._alpha * self._plan.observed)
         return multiply(self._terms if signal is None else signal, alpha)[0]
 
-    def variance(self, wanted: np.ndarray, signal: list[Term] | None = None) -> np.ndarray:
-        """The conditional variances; only those of the `wanted` cells are valid."""
-        terms, shape = self._terms if signal is None else signal, self._observed.shape
+    def _solve(self, stack: np.ndarray) -> np.ndarray:
+        solved = self._inverse.solve(elementwise.copy(self._layout.pack(stack)))
+        return self._layout.unpack(solved * self._plan.observed)
+
+    def predict(self, stack: np.ndarray, signal: list[Term], average: Average) -> np.ndarray:
+        return average.of(multiply(signal, self._solve(stack)))
+
+    def mean_errors(
+        self, rows: MeanRows, signal: list[Term], average: Average
+    ) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+        design, step = rows(np.nonzero(self._observed)), max(1, _BATCH_CELLS // self._observed.size)
+
+        def by_batch(coefficients: np.ndarray) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+            for own in np.split(coefficients, range(step, len(coefficients), step)):
+                stack = np.zeros((len(own), *self._shape))
+                stack[:, self._observed] = own @ design.T
+                yield own, self._solve(stack)
+
+        each = np.diag(1 / np.sqrt(design.multiply(design).sum(axis=0)))
+        gram = (
+            np.vstack([solved[:, self._observed] @ design for _, solved in by_batch(each)]) @ each
+        )
+        errors = linalg.solve_triangular(linalg.cholesky(gram, lower=True), each, lower=True)
+        for own, solved in by_batch(errors):
+            yield own, average.of(multiply(signal, solved))
+
+    def variance(
+        self, wanted: np.ndarray, signal: list[Term] | None = None, average: Average | None = None
+    ) -> np.ndarray:
+        terms, shape, average = signal or self._terms, self._shape, average or Average()
         if self._nothing_observed:
-            return variances(terms, shape)
+            return variances(terms, shape, average)
         layout = self._layout
         if isinstance(self._inverse, IterativeInverse):
             return simulate_variances(
-                self._terms, signal, layout, self._plan.observed, self._inverse, wanted, self._seed
+                self._terms,
+                signal,
+                layout,
+                self._plan.observed,
+                self._inverse,
+                wanted,
+                self._seed,
+                average,
             )
+        if average.weights:
+            return self._variance_by_solves(terms, average, layout.slots[0].axes)
         # Rows are the blocks, columns all other cells, whether the solver kept them or not.
         inner = tuple(axis for slot in layout.slots[1:] for axis in slot.axes)
         slots = [layout.slots[0].axes, inner]
@@ -105,7 +194,7 @@ class Conditional:
         """(blocks, targets): k'Wk, for the covariances k of each target with the packed cells."""
         layout = self._layout
         cross = np.zeros((len(targets), len(rows), *layout.shape[1:]))
-        for term in terms:
+        for term in (term for term in terms if term.scale):
             product = np.full((1,) * cross.ndim, term.scale)
             for axes, factor in term.factors.items():
                 index = layout.slot_of(axes)

@@ -55,7 +55,7 @@ class SharedKernel:
 
     def merge(self, terms: list[Kronecker]) -> list[Kronecker]:
         """The same covariance as two terms."""
-        lines = RidgeFactor(self.kernel, 1.0, 0.0), IdentityFactor(len(self.kernel.matrix))
+        lines = RidgeFactor(self.kernel, 1.0, 0.0), IdentityFactor(self.kernel.size)
         step = 1 if self.line_slot == 1 else -1
         return [
             Kronecker(1.0, [terms[0].factors[0], *[own, DenseFactor(small)][::step]])

@@ -206,6 +206,17 @@ class _Planner:
             )
 
 
+def on_seen_levels(
+    terms: list[Term], observed: np.ndarray, covered: dict[Axes, np.ndarray] | None = None
+) -> tuple[list[Term], np.ndarray, dict[Axes, np.ndarray]]:
+    """The first arguments of `choose_plan`, for terms on the `covered` levels, or on all."""
+    seen = {axes: seen_levels(observed, axes) for term in terms for axes in term.factors}
+    places = {
+        k: own if covered is None else np.searchsorted(covered[k], own) for k, own in seen.items()
+    }
+    return [term.take(places) for term in terms], observed, seen
+
+
 def _fastest(plans: list[Plan]) -> Plan | None:
     feasible = [plan for plan in plans if machine.fits_in_memory(plan.n_bytes)]
     return min(feasible, key=lambda plan: plan.flops, default=None)

@@ -18,7 +18,7 @@ from fastarray.data.contract import Data
 from fastarray.data.grid import Grid
 from fastarray.data.labels import Form
 from fastarray.errors import collect_warnings
-from fastarray.estimation.estimate import Estimate, Options, Outcome, Parameters
+from fastarray.estimation.estimate import Estimate, Options, Outcome, Parameters, usable
 from fastarray.mean.model import MeanModel
 from fastarray.results import Fit
 from fastarray.storage import format1
@@ -41,7 +41,7 @@ _OUTCOME = {
 
 def contents_of(fit: Fit) -> dict[str, Any]:
     """Everything that `rebuild` needs."""
-    estimate, data, cov = fit._estimate, fit._estimate.data, fit._estimate.cov
+    estimate, data, cov = fit._estimate, fit._estimate.given, fit._estimate.cov
     parts = (
         (data.grid, _GRID),
         (fit._form, _FORM),
@@ -78,6 +78,7 @@ def rebuild(saved: dict[str, Any], number: int) -> Fit:
             data: Data = ChunkedData(None, grid, saved["counts"])
         else:
             data = ArrayData.copy_of(saved["values"].reshape(grid.shape), grid)
+        data = usable(data, saved["cov"])
         cov, mean = CovarianceModel(saved["cov"], data), MeanModel(saved["mean"], data)
         cov.scale_units = saved["scale_units"].reshape(cov.n_terms).copy()
         for c, units in zip(cov.components, saved["level_units"], strict=True):

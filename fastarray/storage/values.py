@@ -11,17 +11,25 @@ from typing import Any
 import numpy as np
 
 from fastarray import cov, mean
+from fastarray.cov import kernel, pooled
 from fastarray.cov.known import GivenKernel
+from fastarray.cov.term import Term, barrier_of, with_barrier
 from fastarray.errors import InputError
 from fastarray.mean.base import Mean
 from fastarray.mean.covariates import GivenDesign
 
-# Only public names: the classes, and the arguments of their constructors.
+# Public classes by name, with the arguments of their constructors; and those of `cov.trial`.
 _MODELS: dict[str, Any] = {
     name: getattr(module, name)
     for module in (cov, mean)
     for name in module.__all__
-    if name[0].isupper()
+    if name[0].isupper() and name != "Term"
+} | {
+    "CentredKernel": kernel.CentredKernel,
+    "MainEffect": pooled.MainEffect,
+    "PooledFactors": pooled.PooledFactors,
+    "PooledKernel": kernel.PooledKernel,
+    "PooledVariances": pooled.PooledVariances,
 }
 _DATES: dict[str, Any] = {
     "datetime": datetime.datetime,
@@ -44,7 +52,7 @@ class Encoder:
         if array.dtype.kind in "OT":
             return {"objects": [list(array.shape), self.encode(array.ravel().tolist())]}
         for index, other in enumerate(self.arrays):
-            if other.dtype == array.dtype and np.array_equal(other, array):
+            if other is array or (other.dtype == array.dtype and np.array_equal(other, array)):
                 return {"array": index}
         self.arrays.append(array)
         return {"array": len(self.arrays) - 1}
@@ -67,7 +75,12 @@ class Encoder:
         if isinstance(value, Mean) and len(value.summands()) > 1:
             return {"sum": self.encode(value.summands())}
         if isinstance(value, GivenKernel):
-            return {"kernel": self.encode([value.matrix, value.labels])}
+            tag = "features" if value.is_features else "kernel"
+            return {tag: self.encode([value.values, value.labels])}
+        if isinstance(value, Term):
+            options = [value.name, value.signal, barrier_of(value)]
+            if options != [None, None, 0.0]:
+                return {"term": self.encode([dict(value), *options])}
         if isinstance(value, GivenDesign):
             return {"design": self.encode([value.values, value.labels])}
         if type(value).__module__.startswith(("pandas", "xarray")):
@@ -132,12 +145,16 @@ class Decoder:
             "dict": dict,
             "duration": lambda parts: datetime.timedelta(*parts),
             "float": float,
-            "kernel": lambda parts: GivenKernel(matrix=parts[0], labels=parts[1]),
+            "kernel": lambda parts: GivenKernel(values=parts[0], labels=parts[1]),
+            "features": lambda parts: GivenKernel(parts[0], parts[1], is_features=True),
             "model": lambda parts: _model(*parts),
             "objects": lambda parts: np.fromiter(parts[1], object).reshape(parts[0]),
             "range": lambda parts: range(*parts),
             "scalar": lambda array: array[()],
             "sum": lambda parts: reduce(add, parts),
+            "term": lambda parts: with_barrier(
+                Term(parts[0], name=parts[1], signal=parts[2]), parts[3]
+            ),
             "tuple": tuple,
         }
         return plain[tag](content) if tag in plain else _from_pandas(tag, content)

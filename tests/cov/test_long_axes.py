@@ -39,10 +39,11 @@ def test_the_thin_form_gives_the_fit_of_the_matrix(name, in_a_sum, monkeypatch):
 
     thin, factor = fitted()
     assert isinstance(factor, form)
+    assert factor.product_flops < 2 * SIZE
     assert_agrees_with_oracle(thin, y)
     monkeypatch.setattr("fastarray.factors.low_rank._PASSES", 10**6)
     dense, factor = fitted()
-    assert not isinstance(factor, form)
+    assert factor.product_flops == 2 * SIZE
     assert (thin.converged, dense.converged) == (True, True)
     assert thin.loglik == pytest.approx(dense.loglik, abs=1e-3)
     assert_close(thin.impute(), dense.impute(), 1e-3)

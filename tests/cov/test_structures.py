@@ -35,7 +35,8 @@ def bound(request, name):
 
 def test_every_public_structure_is_listed():
     listed = {type(case.structure).__name__ for case in covariances(4).values()}
-    assert listed == {name for name in cov.__all__ if isinstance(getattr(cov, name), type)}
+    # Term is no structure, and Shared is singular. test_terms.py has both.
+    assert listed == {name for name in cov.__all__ if name[0].isupper()} - {"Term", "Shared"}
 
 
 @every_structure

@@ -40,11 +40,28 @@ def assert_conditional(found, fit, y, shape, kernels, where, noise=True, centre=
     v, target = (dense_covariance(fit, shape, kernels, own) for own in (True, noise))
     seen = np.isfinite(y.ravel())
     weights = np.linalg.solve(v[np.ix_(seen, seen)], target[seen]).T
-    variance = target.diagonal() - np.sum(weights * target[:, seen], axis=1)
+    variance, prior = (
+        target.diagonal() - np.sum(weights * target[:, seen], axis=1),
+        target.diagonal(),
+    )
+    if not noise:
+        # Henderson's error of the mean, whose cells are those of `fit.mean`.
+        cells = np.broadcast_to(np.arange(fit.mean.size).reshape(fit.mean.shape), shape).ravel()
+        design = np.eye(fit.mean.size)[cells]
+        gain = design - weights @ design[seen]
+        information = design[seen].T @ np.linalg.solve(v[np.ix_(seen, seen)], design[seen])
+        variance = variance + np.sum(gain * np.linalg.solve(information, gain.T).T, axis=1)
+        # The signal counts as a difference from the mean of the kernels' observed levels.
+        means = {}
+        for axis in {axis for _, axis in kernels}:
+            used = np.isfinite(np.moveaxis(y, axis, 0)).reshape(shape[axis], -1).any(axis=1)
+            means[axis] = np.tile(used / used.sum(), (len(used), 1))
+        centring = np.eye(len(v)) - oracle.kron(shape, means)
+        prior = np.diag(centring @ target @ centring.T)
     expected = {
         "mean": centre + weights @ (y.ravel() - centre)[seen],
         "variance": variance,
-        "reliability": 1 - variance / target.diagonal(),
+        "reliability": np.maximum(1 - variance / prior, 0.0),
     }
     for name, values in expected.items():
         assert_allclose(getattr(found, name), values.reshape(shape)[where], atol=1e-8, err_msg=name)

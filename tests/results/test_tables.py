@@ -172,6 +172,13 @@ def test_weights_of_a_mix_of_kernels():
     assert_allclose(table["std_error"], np.sqrt(spread.diagonal())[[0, 1, 1, 2]], rtol=1e-5)
 
 
+def variance_among(kinship, y):
+    """The expected variance of the observed lines about their own mean."""
+    own = kinship[np.ix_(*[np.isfinite(y).any(axis=1)] * 2)]
+    centring = np.eye(len(own)) - 1 / len(own)
+    return np.trace(centring @ own) / len(own)
+
+
 def test_heritability_of_a_kernel():
     y, kinship = simulate.trial((80, 2), 0.2, rank=20)
     kinship = 3 * kinship
@@ -183,7 +190,7 @@ def test_heritability_of_a_kernel():
 
     spread, table = dense_spread(y, default_design(y.shape), build, point), fit.heritability()
     assert_allclose(free_rows(fit)["std_error"], np.sqrt(spread.diagonal()), rtol=1e-5)
-    signal = kinship.diagonal()[np.isfinite(y).any(axis=1)].mean()
+    signal = variance_among(kinship, y)
     assert_allclose(table["estimate"], signal / (signal + point[1]))
     slope = signal / (signal + point[1]) ** 2
     assert_allclose(table["std_error"], slope * np.sqrt(spread[1, 1]), rtol=1e-5)
@@ -199,7 +206,7 @@ def test_heritabilities_and_genetic_correlation_of_a_sum():
         return p[0] * unstructured(p[1:3]), p[3] * unstructured(p[4:])
 
     def shares(p):
-        genetic = parts(p)[0].diagonal() * kinship.diagonal()[np.isfinite(y).any(axis=1)].mean()
+        genetic = parts(p)[0].diagonal() * variance_among(kinship, y)
         return genetic / (genetic + parts(p)[1].diagonal())
 
     spread = dense_spread(

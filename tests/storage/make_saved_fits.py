@@ -61,11 +61,16 @@ def fits():
     wide = y.to_series().unstack(["day", "dose"]).loc[lines[:12]].iloc[:, :0:-1]
     growth = mean.Growth({0: x.assign(one=1.0), 1: np.vander(np.arange(4.0), 2)})
     noted = y.assign_coords(note=("line", np.fromiter(ODD_LABELS, object)))
+    markers = pd.DataFrame(rng.integers(3, size=(14, 6)), lines)
+    main = {0: cov.Kernel(fa.kernels.genomic(markers, dense=False)), 1: cov.Shared()}
+    named = [cov.Term(main, name="line", signal=True), cov.Term({1: cov.AR1()}, name="noise")]
     # A few steps leave every parameter away from both its start and its boundary.
     return {
         "structures": fa.fit(noted, structures, max_iter=2),
         "means": fa.fit(y, None, means, max_iter=3),
         "trial": fa.fit(wide, cov.trial(k1), growth, method="reml"),
+        "pooled": fa.fit(y.where(y.day != y.day[0], 7.0), cov.trial(k1, traits="dose")),
+        "terms": fa.fit(y, named, mean.Cells(["dose"]), max_iter=2),
         "chunks": fa.fit(da.from_array(values[:, 0], (6, 3)), None, mean.Zero()),
     }
 
@@ -79,6 +84,8 @@ def values_of(name, fit):
     if name in ("structures", "trial"):
         prediction = fit.predict(noise=False)
         found["blup"], found["blup_std"] = prediction.mean, prediction.std
+    if name in ("pooled", "terms"):
+        found["blups"] = fit.blup(["line", "dose"]).astype(float)
     if name == "trial":
         found["test"] = fit.test([[1, 0, 0]])
     return {key: np.asarray(value).tolist() for key, value in found.items()}

@@ -23,7 +23,10 @@ def test_every_format_has_files():
 
 
 @pytest.mark.parametrize("path", FILES, ids=lambda path: f"{path.parent.name}-{path.stem}")
-def test_an_old_file_gives_its_values(path):
+def test_an_old_file_gives_its_values(path, monkeypatch):
+    if path.stem in ("structures", "trial"):
+        # These were written when a BLUP's error left out that of the mean.
+        monkeypatch.setattr("fastarray.inference.prediction.mean_error_variances", lambda *_: 0.0)
     found = values_of(path.stem, fa.load(path))
     for name, expected in json.loads(path.with_suffix(".json").read_text()).items():
         assert_allclose(found[name], expected, rtol=1e-7, atol=1e-9, err_msg=name)

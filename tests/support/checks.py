@@ -91,3 +91,30 @@ def assert_is_maximum(fit, y, families, design=None):
     assert fit.converged
     assert (np.diff(fit.history) >= 0).all()
     assert -1e-6 < objective(start) + oracle.gain(objective, start) - fit.loglik < 1e-3
+
+
+def use_blocks(monkeypatch):
+    """Leave the solver for blocks and factors without a rival, wherever it applies."""
+
+    def refuse(*_):
+        raise fa.InputError("no general solver")
+
+    monkeypatch.setattr("fastarray.solvers.blocks.cost.choose_plan", refuse)
+
+
+def term_matrices(fit, shape):
+    """Each term's dense covariance, from what the fit reports."""
+    cov = fit._estimate.cov
+    return [
+        scale
+        * oracle.kron(shape, {c.axes: fit.covariance.factor(c.axes, t) for c in cov.of_term(t)})
+        for t, scale in enumerate(fit.covariance.scales)
+    ]
+
+
+def expected_blups(y, design, v, signal, averaging, centring):
+    """Values, standard deviations and reliabilities; `averaging` is (rows, cells)."""
+    values, errors = oracle.blup(y, design, v, signal)
+    contrasts = centring @ averaging
+    variances, priors = (np.diag(contrasts @ own @ contrasts.T) for own in (errors, signal))
+    return averaging @ values, np.sqrt(variances), np.clip(1 - variances / priors, 0, 1)

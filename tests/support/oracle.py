@@ -68,6 +68,15 @@ def profile_loglik(y, x, v, method="ml"):
     return value + (method == "reml") * np.linalg.slogdet(2 * np.pi * spread)[1] / 2
 
 
+def blup(y, x, v, signal):
+    """Henderson's prediction of every cell's mean plus signal, and the covariance of its errors."""
+    (seen, values, v_seen), (beta, spread) = _observed(y, v), gls(y, x, v)
+    weights = np.linalg.solve(v_seen, signal[seen]).T
+    gain = x - weights @ x[seen]
+    errors = signal - weights @ signal[seen] + gain @ spread @ gain.T
+    return x @ beta + weights @ (values - x[seen] @ beta), errors
+
+
 # A family takes one of its matrices, and returns its parameters and the map from any parameters
 # to a matrix. None of them needs a scale of its own.
 

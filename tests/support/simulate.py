@@ -84,3 +84,30 @@ LAYOUTS = {
     "unaligned": _unaligned,
     "big_endian": lambda x: x.astype(">f8"),
 }
+
+
+def breeding_trial(n_lines, n_environments, missing, interaction, unmarked, seed, heritability=0.4):
+    """Yields of inbred families, their markers, and each line's true value over the environments.
+
+    The effects are not normal. `interaction` is a multiple of the genetic variance, and `unmarked`
+    the share of it that the markers miss.
+    """
+    rng, n_markers = np.random.default_rng([seed, n_lines, n_environments]), 300
+    founders = rng.random((12, n_markers)) < rng.uniform(0.1, 0.9, n_markers)
+    parents = rng.integers(12, size=(n_lines // 15 + 1, 2))[np.arange(n_lines) // 15]
+    crossovers = np.cumsum(rng.random((n_lines, n_markers)) < 20 / n_markers, axis=1)
+    first = crossovers % 2 == rng.integers(2, size=(n_lines, 1))
+    markers = 2.0 * np.where(first, founders[parents[:, 0]], founders[parents[:, 1]])
+    centred = markers - markers.mean(axis=0)
+    centred /= np.sqrt(np.square(centred).sum() / n_lines)
+
+    def effects(*shape):
+        return rng.laplace(scale=np.sqrt(0.5), size=shape)
+
+    genetic = np.sqrt(1 - unmarked) * centred @ effects(n_markers, 1)
+    genetic = genetic + np.sqrt(unmarked) * effects(n_lines, 1)
+    genetic = genetic + np.sqrt(interaction) * centred @ effects(n_markers, n_environments)
+    genetic *= np.sqrt(heritability)
+    noise = rng.normal(size=genetic.shape) * rng.uniform(0.8, 1.2, n_environments)
+    y = genetic + np.sqrt(1 - heritability) * noise + rng.normal(10, 2, n_environments)
+    return hide(y, missing, rng), markers, genetic.mean(axis=1)

@@ -8,10 +8,9 @@ import math
 
 import numpy as np
 
-from fastarray.estimation.objective import Information, Objective, Point
+from fastarray.estimation.objective import Objective, Point
 from fastarray.estimation.optimisers.progress import Progress
-from fastarray.estimation.quasi_newton import Secants, backtrack, damped_inverse, lbfgs_direction
-from fastarray.mean.design import solve_normal
+from fastarray.estimation.quasi_newton import Secants, backtrack, lbfgs_direction
 
 _MEMORY = 30  # secants that are kept; they cost little beside an evaluation
 _REFRESH = 8  # steps between two informations, each of which costs about as many steps
@@ -21,36 +20,15 @@ _DRIFT = 0.5  # of a term's scale into its factors; normalising undoes it, but l
 _FAR = 0.3  # beyond this gain for each parameter, old gradients mislead more than they help
 
 
-class _Preconditioner:
-    """The inverse of the information, whose part for θ is damped."""
-
-    def __init__(self, information: Information) -> None:
-        self._information, self._damping = information, math.inf
-
-    def damped(self, damping: float) -> "_Preconditioner":
-        """Add about this multiple of the mean curvature in every direction of θ."""
-        if not damping / 2 < self._damping < 3 * damping:
-            hessian = self._information.theta
-            self._solve = damped_inverse(hessian, damping * hessian.diagonal().mean())
-            self._damping = damping
-        return self
-
-    def __call__(self, gradient: np.ndarray) -> np.ndarray:
-        hessian, gram, moving = self._information
-        by_beta = np.zeros(len(moving))
-        by_beta[moving] = solve_normal(gram, gradient[len(hessian) :][moving], 1e-10)
-        return np.append(self._solve(gradient[: len(hessian)]), by_beta)
-
-
 def run_scoring(objective: Objective, progress: Progress, most_steps: float = math.inf) -> None:
     """Iterate until the fit converges, stalls or has taken `most_steps`."""
     cov, resolution, here = objective.cov, progress.resolution, progress.begin(progress.point)
-    precondition = _Preconditioner(objective.expected_information(here))
+    information = objective.expected_information(here)
     damping, gain, age = _FIRST_DAMPING, math.inf, 0
     secants: Secants = []
     while progress.may_continue and len(progress.history) < most_steps:
         gradient = here.gradient
-        move = lbfgs_direction(gradient, secants, precondition.damped(damping))
+        move = lbfgs_direction(gradient, secants, information.damped(damping))
         predicted = gradient @ move / 2 + here.mean_gain
         if predicted < resolution and gain < 2 * resolution:
             progress.converged = True
@@ -73,7 +51,7 @@ def run_scoring(objective: Objective, progress: Progress, most_steps: float = ma
         damping = max(damping * (4 if shortened else 0.5), _LEAST_DAMPING)
         far = drifted or gain > _FAR * max(cov.n_theta, 30)
         if far or age >= _REFRESH:
-            precondition, age = _Preconditioner(objective.expected_information(here)), 0
+            information, age = objective.expected_information(here), 0
         if far:
             secants = []
         elif move @ change > 0.05 * (gradient @ move):

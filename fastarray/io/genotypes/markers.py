@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import tempfile
 from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
@@ -64,7 +64,9 @@ def read_markers(path: FilePath, *, encoding: str | None = None) -> pd.DataFrame
     return pd.DataFrame(np.hstack(calls), index=lines, columns=columns, copy=False)
 
 
-def read_genomic_kernel(path: FilePath, *, encoding: str | None = None) -> pd.DataFrame:
+def read_genomic_kernel(
+    path: FilePath, *, encoding: str | None = None, dense: bool | None = True
+) -> Any:
     """Compute ``kernels.genomic(read_markers(path))`` without holding all the markers.
 
     Parameters
@@ -73,6 +75,9 @@ def read_genomic_kernel(path: FilePath, *, encoding: str | None = None) -> pd.Da
         Any file that `read_markers` reads.
     encoding : str, optional
         The encoding of text that is neither UTF-8, UTF-16 nor Windows-1252.
+    dense : bool or None, default True
+        As for `kernels.genomic`. With None, the markers are held instead of the matrix if there
+        are over 8,000 lines, and fewer markers.
 
     Returns
     -------
@@ -84,7 +89,7 @@ def read_genomic_kernel(path: FilePath, *, encoding: str | None = None) -> pd.Da
     DataWarning
         Once, if constant markers were dropped or missing calls filled with the marker's mean.
     """
-    return kernels.genomic_from_chunks(*_open_markers(path, encoding))
+    return kernels.genomic_from_chunks(*_open_markers(path, encoding), dense)
 
 
 def _open_markers(path: FilePath, encoding: str | None) -> MarkerStream:

@@ -8,8 +8,9 @@ import numpy as np
 from fastarray.compute import machine
 from fastarray.cov import FactorAnalytic, Unstructured
 from fastarray.cov.model import Component
+from fastarray.cov.pooled import MainEffect
 from fastarray.data.labels import label_text
-from fastarray.inference.uncertainty import Uncertainty
+from fastarray.inference.uncertainty import ThetaUncertainty
 from fastarray.results.covariance import reported_scales
 from fastarray.results.tables.delta import (
     CORRELATION,
@@ -25,12 +26,12 @@ from fastarray.results.tables.delta import (
 _SCALES = {"lambda": POSITIVE, "specific": POSITIVE, "weights": SHARE, "rho": CORRELATION}
 
 
-def _vanished(uncertainty: Uncertainty, c: Component) -> str:
+def _vanished(uncertainty: ThetaUncertainty, c: Component) -> str:
     gone = c.term in uncertainty.estimate.cov.vanished_terms(uncertainty.estimate.point.theta)
     return "undefined, since the variance of its term is zero" if gone else ""
 
 
-def _without_variance(uncertainty: Uncertainty, c: Component) -> np.ndarray:
+def _without_variance(uncertainty: ThetaUncertainty, c: Component) -> np.ndarray:
     """Mark the seen levels whose variance is on the boundary."""
     structure = c.structure
     if not structure.has_level_variances:
@@ -40,7 +41,7 @@ def _without_variance(uncertainty: Uncertainty, c: Component) -> np.ndarray:
     return relative < EDGE / 10 * relative.mean()
 
 
-def _why_undefined(uncertainty: Uncertainty, c: Component) -> str:
+def _why_undefined(uncertainty: ThetaUncertainty, c: Component) -> str:
     """Why none of a component's parameters has a standard error, if that is so."""
     if not _vanished(uncertainty, c) and _without_variance(uncertainty, c)[0]:
         return "undefined, since it is relative to a first variance on the boundary at zero"
@@ -64,7 +65,7 @@ def _component_rows(c: Component, theta: np.ndarray) -> list[tuple[list[str], Fu
         names = [f"{name}[{', '.join(map(str, at))}]" if at else name for at in product(*each)]
         if name != "step":
             rows.append((names, named(name), _SCALES.get(name, REAL)))
-    if structure.has_level_variances and not isinstance(structure, FactorAnalytic):
+    if structure.has_level_variances and not isinstance(structure, FactorAnalytic | MainEffect):
 
         def variances(point: np.ndarray) -> np.ndarray:
             return structure.factor(point[c.part]).diagonal() / structure.reference(point[c.part])
@@ -85,15 +86,15 @@ def _component_rows(c: Component, theta: np.ndarray) -> list[tuple[list[str], Fu
     return rows
 
 
-def covariance_table(uncertainty: Uncertainty, level: float) -> Any:
+def covariance_table(uncertainty: ThetaUncertainty, level: float) -> Any:
     """Every reported parameter of the covariance."""
     import pandas as pd
 
-    cov, theta, frames = uncertainty.estimate.cov, uncertainty.solution.point.theta, []
+    cov, theta, frames = uncertainty.estimate.cov, uncertainty.theta, []
 
     def index(term: int, axis: str, names: list[str]) -> Any:
         return pd.MultiIndex.from_product(
-            [[term], [axis], names], names=["term", "axis", "parameter"]
+            [[cov.term_keys[term]], [axis], names], names=["term", "axis", "parameter"]
         )
 
     for term in range(cov.n_terms):
@@ -124,7 +125,7 @@ def covariance_table(uncertainty: Uncertainty, level: float) -> Any:
     return pd.concat(frames)
 
 
-def correlation_table(uncertainty: Uncertainty, c: Component, level: float) -> Any:
+def correlation_table(uncertainty: ThetaUncertainty, c: Component, level: float) -> Any:
     """The correlation of each pair of seen levels of one factor."""
     import pandas as pd
 

@@ -9,9 +9,10 @@ import numpy as np
 from fastarray.arguments import upper_probability
 from fastarray.cov.model import CovarianceModel
 from fastarray.estimation.diagnostics import boundaries
-from fastarray.inference.uncertainty import Uncertainty
+from fastarray.inference.uncertainty import ThetaUncertainty
 
 EDGE = 1e-5  # nearer than this to a limit, a Wald interval on a log or logit scale means nothing
+_BOUNDLESS = 50.0  # an error this large on such a scale gives an interval of the whole range
 Function = Callable[[np.ndarray], np.ndarray]
 
 
@@ -39,7 +40,7 @@ CORRELATION = Scale(lambda x: 2 * np.arctanh(x), lambda x: 2 / (1 - x**2), lambd
 
 
 def delta_table(
-    uncertainty: Uncertainty,
+    uncertainty: ThetaUncertainty,
     function: Function,
     parts: list[slice],
     scale: Scale,
@@ -50,7 +51,7 @@ def delta_table(
     """A table for a function of some `parts` of θ; `undefined` says why an entry has no error."""
     import pandas as pd
 
-    cov, theta = uncertainty.estimate.cov, uncertainty.solution.point.theta
+    cov, theta = uncertainty.estimate.cov, uncertainty.theta
     entries = np.concatenate([np.arange(cov.n_theta)[part] for part in parts])
     values, note = function(theta), np.broadcast_to(undefined, len(index)).astype(object)
     errors = uncertainty.delta(function, entries) if entries.size else np.zeros(len(values))
@@ -65,6 +66,7 @@ def delta_table(
             at_edge = ~(np.abs(centre - neutral) < -np.log(EDGE)) | ((spread > 0) & (spread < EDGE))
     for mask, reason in (
         (at_edge, "on the boundary, where the normal approximation fails"),
+        (spread > _BOUNDLESS if scale is not REAL else False, "the data hardly inform it"),
         (np.isnan(errors), "the data do not inform it"),
         (errors == 0, "fixed by the model"),
     ):
@@ -74,6 +76,16 @@ def delta_table(
     numbers = {"std_error": errors, "lower": lower, "upper": upper}
     columns = {name: np.where(valid, own, np.nan) for name, own in numbers.items()}
     return pd.DataFrame({"estimate": values, **columns, "note": note.astype(str)}, index)
+
+
+def bare_table(values: np.ndarray, index: Any, level: float) -> Any:
+    """The same table where standard errors cannot be afforded."""
+    import pandas as pd
+
+    upper_probability(level)
+    absent = dict.fromkeys(("std_error", "lower", "upper"), np.nan)
+    note = "standard errors would take too long with so many parameters and cells"
+    return pd.DataFrame({"estimate": values, **absent, "note": note}, index)
 
 
 def _neutral(cov: CovarianceModel) -> np.ndarray:

@@ -61,14 +61,16 @@ def conjugate_gradients(
     residual: np.ndarray,
     tolerance: Tolerance,
     condition: float,
+    stepped: Callable[[np.ndarray], object] | None = None,
 ) -> Run:
     """Improve `solution` in place, given its `residual`, which is overwritten.
 
     Each row's squared error, in the matrix's own norm, is estimated as by Hestenes and Stiefel.
     Error along tiny eigenvalues hardly shows in the residual until the rest is gone, so it is
     taken to be at least that times `condition`, a guess at the condition number.
+    `stepped` learns how far each row moved along the direction that was last multiplied.
     """
-    direction, work = np.empty(residual.shape), np.empty(residual.shape)
+    direction, work = np.empty_like(residual), np.empty_like(residual)
     precondition(residual, direction)
     lengths, sizes = [], [compute.row_dots(residual, direction)]
     removed, floor = np.zeros(len(residual)), 1e-30 * sizes[0]
@@ -81,6 +83,8 @@ def conjugate_gradients(
         lengths.append(np.divide(sizes[-1], energy, out=np.zeros(len(energy)), where=alive))
         compute.combine(solution, 1.0, direction, lengths[-1])
         compute.combine(residual, 1.0, work, -lengths[-1])
+        if stepped is not None:
+            stepped(lengths[-1])
         precondition(residual, work)
         sizes.append(np.maximum(compute.row_dots(residual, work), 0.0))
         removed += lengths[-1] * sizes[-2]

@@ -1,0 +1,36 @@
+"""The table of BLUPs."""
+
+from typing import Any
+
+import numpy as np
+
+from fastarray.data.grid import by_level
+from fastarray.data.labels import level_index
+from fastarray.errors import InputError
+from fastarray.estimation.estimate import Estimate
+from fastarray.inference.blup import blup
+
+
+def blup_table(estimate: Estimate, keys: Any, weights: Any) -> Any:
+    """A row for each combination of the levels of some axes."""
+    import pandas as pd
+
+    grid = estimate.data.grid
+    if not (axes := grid.axes(keys)):
+        raise InputError("blup needs at least one axis, such as the lines'.")
+    found = blup(estimate, axes, weights)
+    groups = np.zeros(found.value.shape, dtype=int)
+    for axis in set(axes) - set(found.compared):
+        groups = groups * grid.shape[axis] + np.indices(groups.shape, sparse=True)[axis]
+    columns = {
+        "value": found.value,
+        "std": np.sqrt(found.variance),
+        "reliability": np.clip(1 - found.variance / found.prior, 0.0, 1.0),
+    }
+    table = pd.DataFrame(
+        {name: by_level(own, axes) for name, own in columns.items()}, level_index(grid, axes)
+    )
+    ranks = table["value"].groupby(by_level(groups, axes)).rank(method="min", ascending=False)
+    table["rank"] = ranks.astype("Int64" if ranks.isna().any() else int)
+    table["n_obs"] = by_level(found.n_obs, axes).astype(int)
+    return table

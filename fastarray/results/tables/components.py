@@ -1,0 +1,102 @@
+"""The table of variance components: each term in the data's units."""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from fastarray.cov import Shared
+from fastarray.cov.kernel import KernelStructure
+from fastarray.cov.model import Component, CovarianceModel
+from fastarray.cov.pooled import MainEffect
+from fastarray.data.grid import Axes
+from fastarray.data.labels import label_text
+from fastarray.estimation.diagnostics import unknown_cells
+from fastarray.estimation.estimate import Estimate
+from fastarray.inference.uncertainty import ThetaUncertainty
+from fastarray.results.tables.delta import (
+    CORRELATION,
+    POSITIVE,
+    SHARE,
+    Function,
+    Scale,
+    bare_table,
+    delta_table,
+)
+from fastarray.results.tables.variances import TermVariances
+
+_MOST_LEVELS = 50  # of an axis whose correlations are listed, in over a thousand rows
+
+# The axes that some rows are about, their names, their values at any θ, and their range.
+_Rows = tuple[Axes, list[str], Function, Scale]
+
+
+def _named(cov: CovarianceModel, axes: Axes, levels: np.ndarray) -> list[str]:
+    return [label_text(label) for label in cov.grid.level_labels(axes, levels)]
+
+
+def _variance_rows(cov: CovarianceModel, term: int, theta: np.ndarray) -> _Rows:
+    variances = TermVariances(cov)
+    shape = variances.of(term, theta).shape
+    axes = tuple(k for k, m in enumerate(shape) if m > 1)
+    others = tuple(k for k in range(len(shape)) if k not in axes)
+    unknown = unknown_cells(cov)[1].all(axis=others, keepdims=True)
+    known = np.flatnonzero(~np.broadcast_to(unknown, shape))
+    names = [f"variance[{name}]" for name in _named(cov, axes, known)] if axes else ["variance"]
+    return axes, names, lambda point: variances.of(term, point).ravel()[known], POSITIVE
+
+
+def _correlations(c: Component, pairs: tuple[np.ndarray, ...], theta: np.ndarray) -> np.ndarray:
+    matrix = c.structure.factor(theta[c.part]).dense()
+    deviations = np.sqrt(matrix.diagonal())
+    return matrix[pairs] / (deviations[pairs[0]] * deviations[pairs[1]])
+
+
+def _kernel_share(structure: KernelStructure, part: slice, theta: np.ndarray) -> np.ndarray:
+    explained = structure.spread(theta[part])
+    return np.array([explained / (explained + structure.noise(theta[part]))])
+
+
+def _structure_rows(cov: CovarianceModel, c: Component, theta: np.ndarray) -> Iterator[_Rows]:
+    structure, seen = c.structure, c.structure.levels.seen
+    is_fixed = structure.is_diagonal or type(structure) in (Shared, MainEffect)
+    if isinstance(structure, KernelStructure):
+        if structure.n_theta:
+            yield c.axes, ["kernel share"], partial(_kernel_share, structure, c.part), SHARE
+    elif np.ndim(structure.parameters(theta[c.part]).get("rho", [])) == 0:
+        yield (
+            c.axes,
+            ["correlation"],
+            lambda p: np.array([structure.parameters(p[c.part])["rho"]]),
+            CORRELATION,
+        )
+    elif 1 < len(seen) <= _MOST_LEVELS and not is_fixed:
+        pairs, labels = np.triu_indices(len(seen), 1), _named(cov, c.axes, seen)
+        names = [f"correlation[{labels[i]}, {labels[j]}]" for i, j in zip(*pairs, strict=True)]
+        yield c.axes, names, partial(_correlations, c, pairs), CORRELATION
+
+
+def component_table(estimate: Estimate, uncertainty: ThetaUncertainty | None, level: float) -> Any:
+    """Each term's variances, then the correlations on each of its axes."""
+    import pandas as pd
+
+    cov, theta, frames = estimate.cov, estimate.point.theta, []
+    vanished = cov.vanished_terms(theta)
+    for term, key in enumerate(cov.term_keys):
+        parts = [slice(cov.n_terms), *(c.part for c in cov.of_term(term))]
+        rows = [_variance_rows(cov, term, theta)]
+        rows += [own for c in cov.of_term(term) for own in _structure_rows(cov, c, theta)]
+        for axes, names, function, scale in rows:
+            where = " × ".join(str(cov.grid.key(k)) for k in axes)
+            index = pd.MultiIndex.from_product(
+                [[key], [where], names], names=["term", "axis", "parameter"]
+            )
+            is_undefined = term in vanished and scale is not POSITIVE
+            note = "undefined, since the variance of its term is zero" if is_undefined else ""
+            frames.append(
+                bare_table(function(theta), index, level)
+                if uncertainty is None
+                else delta_table(uncertainty, function, parts, scale, level, index, note)
+            )
+    return pd.concat(frames)
