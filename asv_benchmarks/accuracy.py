@@ -60,7 +60,7 @@ def landsat():
     from sklearn.experimental import enable_iterative_imputer  # noqa: F401
     from sklearn.impute import IterativeImputer
 
-    from asv_benchmarks.targets import peer_seconds, seconds
+    from asv_benchmarks.table import peer_seconds, seconds
     from fastarray.sklearn import ArrayImputer
 
     table = fa.read_table(cases.DATA / "landsat/pheno.csv.gz", ["sample", "row", "col", "band"])

@@ -128,24 +128,30 @@ LARGE = {
 }
 
 
-def read_trial(name):
-    """A real trial's labelled values, its kernel, and the mask of its hidden.csv."""
+def read_values(name):
+    """A real trial's labelled values, and the mask of its hidden.csv."""
     import pandas as pd
 
-    folder, axes = DATA / name, TRIAL_AXES[name]
+    folder, axes = DATA / name, TRIAL_AXES[name.removesuffix("_full")]
     if not folder.is_dir():
         raise NotImplementedError(f"{folder} is absent")  # asv skips on this error
-    truth = fa.read_table(folder / "pheno.csv", axes)
+    truth = fa.read_table(next(folder.glob("pheno.csv*")), axes)
+    listed = pd.read_csv(next(folder.glob("hidden.csv*")), dtype=str)
+    hidden = np.zeros(truth.shape, bool)
+    hidden[tuple(truth.indexes[axis].get_indexer(listed[axis]) for axis in axes)] = True
+    return truth, hidden
+
+
+def read_trial(name):
+    """A real trial's labelled values, its kernel, and the mask of its hidden.csv."""
+    (truth, hidden), markers = read_values(name), DATA / name / "markers.csv.gz"
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", fa.DataWarning)
-        markers = folder / "markers.csv.gz"
         kernel = (
             fa.read_genomic_kernel(markers)
             if markers.exists()
-            else fa.read_kinship(folder / "kinship.csv.gz")
+            else fa.read_kinship(DATA / name / "kinship.csv.gz")
         )
-    listed, hidden = pd.read_csv(folder / "hidden.csv", dtype=str), np.zeros(truth.shape, bool)
-    hidden[tuple(truth.indexes[axis].get_indexer(listed[axis]) for axis in axes)] = True
     return truth, kernel, hidden
 
 
