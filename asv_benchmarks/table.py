@@ -138,7 +138,7 @@ def timed_glimix(y, kernel):
 
 def wheat():
     case = cases.wheat(hide=False)
-    kernel, work = case.arguments["cov"][0][0].K.values, "wheat599, complete"
+    kernel, work = case.arguments["cov"][0][0].K.matrix, "wheat599, complete"
     fit, ours, text = timed_fit(case)
     if shutil.which("gemma"):
         with tempfile.TemporaryDirectory() as name:

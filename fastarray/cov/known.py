@@ -92,6 +92,11 @@ class GivenKernel:
         alike = self.labels == other.labels and self.is_features == other.is_features
         return alike and (self.values is other.values or np.array_equal(self.values, other.values))
 
+    @property
+    def matrix(self) -> np.ndarray:
+        """The square matrix, formed if need be."""
+        return Features(self.values).matrix if self.is_features else self.values
+
     def checked(self, name: str) -> KnownKernel:
         """The kernel, once it is known to be semidefinite."""
         return Features(self.values) if self.is_features else semidefinite(self.values, name)

@@ -69,7 +69,7 @@ def _joined(
 ) -> KnownKernel:
     """The matrix of the fitted levels, which are `known` rows of a kernel, and its `fresh` ones."""
     size, name = len(old), grid.describe((axis,))
-    larger = Features(given.values).matrix if given.is_features else given.values
+    larger = given.matrix
     present = np.flatnonzero((known >= 0) & (known < len(larger)))
     related = np.flatnonzero(np.count_nonzero(old, axis=1) > 1)
     if (lacking := np.setdiff1d(related, present)).size or not present.size:
