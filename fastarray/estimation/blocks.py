@@ -40,7 +40,7 @@ class _Solution(Evaluation):
 
     def __init__(self, objective: "ExactBlocks | SampledBlocks", theta: np.ndarray) -> None:
         form, terms = objective.form, objective.cov.terms(theta)
-        self._objective, self.pieces = objective, form.pieces(terms)
+        self.pieces = form.pieces(terms)
         self.columns = form.columns(self.pieces)
         if not all(np.isfinite(own).all() for own in self.columns):
             raise NotPositiveDefinite
@@ -65,7 +65,7 @@ class _Blocks(Objective):
     ) -> None:
         super().__init__(cov, mean, int(plan.observed.sum()), reml)
         self.form, self.first_beta, self._plan = plan.form, origin.beta, plan
-        self._origin = self.form.columns(self.form.pieces(cov.terms(origin.theta)))
+        self._origin = self.form.columns_of(cov.terms(origin.theta))
 
     def _residuals(self, data: ArrayData) -> np.ndarray:
         return self.form.table((data.values - self.mean.value(self.first_beta)) * data.observed)
@@ -158,7 +158,7 @@ class SampledBlocks(_Blocks):
 
     def conclude(self, point: Point, value: float) -> tuple[float, float]:
         self.n_evaluations += 1
-        columns = self.form.columns(self.form.pieces(self.cov.terms(point.theta)))
+        columns = self.form.columns_of(self.cov.terms(point.theta))
         try:
             deviance, error = self.trial.deviance(columns)
         except NotPositiveDefinite:

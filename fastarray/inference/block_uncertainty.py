@@ -50,8 +50,7 @@ class BlockUncertainty(ThetaUncertainty):
         return self._flops < AFFORDABLE and machine.fits_in_memory(self._n_bytes)
 
     def _columns(self, theta: np.ndarray) -> Columns:
-        form = self._plan.form
-        return form.columns(form.pieces(self.estimate.cov.terms(theta)))
+        return self._plan.form.columns_of(self.estimate.cov.terms(theta))
 
     def _average_information(self) -> np.ndarray:
         plots, form, mean = self._plots, self._plan.form, self.estimate.mean

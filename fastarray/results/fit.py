@@ -11,17 +11,15 @@ import numpy as np
 from fastarray.arguments import whole_number
 from fastarray.compute import threads
 from fastarray.data.labels import Form, read_new_data
-from fastarray.errors import ConvergenceWarning, warn
 from fastarray.estimation.diagnostics import boundaries
 from fastarray.estimation.estimate import Estimate
 from fastarray.inference import imputation
-from fastarray.inference.block_uncertainty import BlockUncertainty
 from fastarray.inference.coefficients import coefficients, dimensions, fitted_mean, mean_elsewhere
 from fastarray.inference.criteria import information_criteria
 from fastarray.inference.hypothesis import read_hypothesis, run_test
 from fastarray.inference.manova import STATISTICS
 from fastarray.inference.prediction import predict
-from fastarray.inference.uncertainty import ThetaUncertainty, Uncertainty, is_affordable
+from fastarray.inference.standard_errors import StandardErrors
 from fastarray.mean.base import LinearTerm
 from fastarray.results import summary, tables
 from fastarray.results.covariance import Covariance, find_component
@@ -64,8 +62,7 @@ class Fit:
 
     def __init__(self, estimate: Estimate, form: Form, warnings: list[str]) -> None:
         self._estimate, self._form, self.warnings = estimate, form, warnings
-        self._kept_uncertainty: Uncertainty | None = None
-        self._kept_blocks: BlockUncertainty | None = None
+        self._errors = StandardErrors(estimate)
         outcome = estimate.outcome
         self.loglik, self.loglik_se = float(outcome.loglik), float(outcome.loglik_se)
         self.converged, self.history = outcome.converged, np.array(outcome.history)
@@ -254,31 +251,6 @@ class Fit:
         columns = ["statistic", "F", "df1", "df2", "p_value", "p_bootstrap"]
         return pd.DataFrame(table, list(STATISTICS), columns[: table.shape[1]])
 
-    def _warn_if_doubtful(self) -> None:
-        if not self.converged:
-            warn(
-                "The fit did not converge, so its standard errors are doubtful.", ConvergenceWarning
-            )
-
-    def _uncertainty(self) -> Uncertainty:
-        self._warn_if_doubtful()
-        if self._kept_uncertainty is None:
-            self._kept_uncertainty = Uncertainty(self._estimate)
-        return self._kept_uncertainty
-
-    def _about_theta(self) -> ThetaUncertainty:
-        """What the covariance's errors need, which the solver for blocks and factors can give."""
-        self._kept_blocks = self._kept_blocks or BlockUncertainty.of(self._estimate)
-        if self._kept_blocks is None:
-            return self._uncertainty()
-        self._warn_if_doubtful()
-        return self._kept_blocks
-
-    def _if_affordable(self) -> ThetaUncertainty | None:
-        self._kept_blocks = blocks = self._kept_blocks or BlockUncertainty.of(self._estimate)
-        affordable = blocks.is_affordable if blocks else is_affordable(self._estimate)
-        return self._about_theta() if affordable else None
-
     def coef_table(self, term: int | None = None, level: float = 0.95) -> Any:
         """The coefficients of the mean, with standard errors and intervals.
 
@@ -296,7 +268,7 @@ class Fit:
             ``p_value``, and a ``note`` that says why a row has no standard error.
         """
         with self._threads():
-            return tables.coefficient_table(self._uncertainty(), term, level)
+            return tables.coefficient_table(self._errors.of_everything(), term, level)
 
     def covariance_table(self, level: float = 0.95) -> Any:
         """The parameters of the covariance as `covariance` reports them, with standard errors.
@@ -313,7 +285,7 @@ class Fit:
             why a row has no standard error.
         """
         with self._threads():
-            return tables.covariance_table(self._about_theta(), level)
+            return tables.covariance_table(self._errors.of_theta(), level)
 
     def components(self, level: float = 0.95) -> Any:
         """Every term's variances and correlations, in the data's units, with standard errors.
@@ -334,7 +306,9 @@ class Fit:
             would take far longer than the fit, they are NaN, and the note says so.
         """
         with self._threads():
-            return tables.component_table(self._estimate, self._if_affordable(), level)
+            return tables.component_table(
+                self._estimate, self._errors.of_theta_if_affordable(), level
+            )
 
     def correlations(self, axis: Any, term: int | str = 0, level: float = 0.95) -> Any:
         """The correlations between the levels of one axis in one term, with standard errors.
@@ -352,7 +326,7 @@ class Fit:
         """
         component = find_component(self._estimate.cov, axis, term)
         with self._threads():
-            return tables.correlation_table(self._about_theta(), component, level)
+            return tables.correlation_table(self._errors.of_theta(), component, level)
 
     def heritability(self, axis: Any = None, level: float = 0.95) -> Any:
         """The signal's share of the variance among the observed levels of an axis.
@@ -369,7 +343,9 @@ class Fit:
             A row for each cell of the other axes, with the columns of `covariance_table`.
         """
         with self._threads():
-            return tables.heritability_table(self._estimate, self._if_affordable(), axis, level)
+            return tables.heritability_table(
+                self._estimate, self._errors.of_theta_if_affordable(), axis, level
+            )
 
     def pca(self, n: int, term: int | str | None = None) -> PCA:
         """The leading principal components of the covariance of one level of axis 0.
@@ -402,7 +378,7 @@ class Fit:
         with self._threads():
             if standard_errors is None:
                 standard_errors = summary.can_afford_errors(self._estimate)
-            uncertainty = self._uncertainty() if standard_errors else None
+            uncertainty = self._errors.of_everything() if standard_errors else None
             return summary.summarise(self._estimate, uncertainty, self.warnings)
 
     def save(self, path: str | os.PathLike[str]) -> None:
@@ -417,7 +393,7 @@ class Fit:
         self._write(path)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {**vars(self), "_kept_uncertainty": None, "_kept_blocks": None}
+        return {**vars(self), "_errors": StandardErrors(self._estimate)}
 
     def __repr__(self) -> str:
         state = "converged" if self.converged else "NOT converged"

@@ -98,7 +98,7 @@ def test_components_are_in_the_units_of_the_data(fit):
 
 def test_components_say_when_errors_cannot_be_afforded(fit, monkeypatch):
     full = fit.components()
-    monkeypatch.setattr("fastarray.results.fit.is_affordable", lambda _: False)
+    monkeypatch.setattr("fastarray.inference.standard_errors.is_affordable", lambda _: False)
     for table in (fit.components(), fit.heritability()):
         assert table["std_error"].isna().all()
         assert table["note"].str.contains("too long").all()

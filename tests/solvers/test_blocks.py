@@ -259,7 +259,7 @@ def test_standard_errors_are_those_of_the_general_solvers(kernel, missing, solve
         fit = fa.fit(simulate.hide(y, missing, rng), [main, NOISE], method="reml", solver=solver)
         expected = copy.copy(fit).components()
     found = fit.components()
-    assert fit._kept_blocks is not None
+    assert fit._errors.blocks is not None
     assert_close(found["std_error"] / expected["std_error"], np.ones(len(found)), 0.01)
 
 

@@ -35,13 +35,13 @@ class _Blocks(Conditioned):
         self._form, self._plots = plan.form, Plots(plan.observed)
         y, columns = (
             self._plots.pack(self._form.table(residual)),
-            self._form.columns(self._form.pieces(terms)),
+            self._form.columns_of(terms),
         )
         self._standard = Standard(self._plots, y, columns)
         self._y, self._columns = y * self._standard.weights, self._standard.columns(columns)
 
     def _standardised(self, terms: list[Term]) -> Columns:
-        return self._standard.columns(self._form.columns(self._form.pieces(terms)), False)
+        return self._standard.columns(self._form.columns_of(terms), False)
 
     def _targets(self, signal: list[Term] | None, average: Average) -> tuple[Targets, np.ndarray]:
         """The columns' averages, and the (h,) units that they are found in."""

@@ -80,7 +80,7 @@ def choose_blocks(
     form = Form.of(terms, observed.shape, seen)
     if form is None:
         return None
-    columns = form.columns(form.pieces(terms))
+    columns = form.columns_of(terms)
     rank = columns.weights.shape[1]
     plans = [
         plan

@@ -235,6 +235,10 @@ class Form:
         )
         return Columns(loadings.reshape(*self.shape[1:], rank), weights, blocks)
 
+    def columns_of(self, terms: list[Term]) -> Columns:
+        """G and R for some terms."""
+        return self.columns(self.pieces(terms))
+
     def gradient(self, term: Term, piece: Piece, by: ColumnGradient) -> TermGradient:
         """The derivatives by one term's scale and factors."""
         (n_levels, rank), (t, n_seen) = piece.loadings.shape, piece.root.shape

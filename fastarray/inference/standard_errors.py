@@ -1,0 +1,45 @@
+"""Which solver gives a fit's standard errors. Each result is worked out once, on request."""
+
+from functools import cached_property
+
+from fastarray.errors import ConvergenceWarning, warn
+from fastarray.estimation.estimate import Estimate
+from fastarray.inference.block_uncertainty import BlockUncertainty
+from fastarray.inference.uncertainty import ThetaUncertainty, Uncertainty, is_affordable
+
+
+class StandardErrors:
+    """The sampling covariances of one estimate, with a warning if it did not converge."""
+
+    def __init__(self, estimate: Estimate) -> None:
+        self._estimate = estimate
+
+    @cached_property
+    def blocks(self) -> BlockUncertainty | None:
+        """That of θ by the solver for blocks and factors, if it suits the fit."""
+        return BlockUncertainty.of(self._estimate)
+
+    @cached_property
+    def _general(self) -> Uncertainty:
+        return Uncertainty(self._estimate)
+
+    def _warn_if_doubtful(self) -> None:
+        if not self._estimate.outcome.converged:
+            warn(
+                "The fit did not converge, so its standard errors are doubtful.", ConvergenceWarning
+            )
+
+    def of_everything(self) -> Uncertainty:
+        """That of the mean and of θ, by a general solver."""
+        self._warn_if_doubtful()
+        return self._general
+
+    def of_theta(self) -> ThetaUncertainty:
+        """That of θ, by the better solver."""
+        self._warn_if_doubtful()
+        return self.blocks or self._general
+
+    def of_theta_if_affordable(self) -> ThetaUncertainty | None:
+        """The same, unless it needs too much time or memory."""
+        affordable = self.blocks.is_affordable if self.blocks else is_affordable(self._estimate)
+        return self.of_theta() if affordable else None
