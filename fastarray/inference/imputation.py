@@ -1,4 +1,4 @@
-"""Conditional means and standard deviations of missing cells."""
+"""Conditional means, standard deviations and draws of missing cells."""
 
 from dataclasses import replace
 from functools import partial
@@ -15,6 +15,8 @@ from fastarray.estimation.diagnostics import describe_cells, unknown_cells
 from fastarray.estimation.estimate import Estimate
 from fastarray.estimation.likelihood import usual_evaluations
 from fastarray.factors import DiagonalFactor, IdentityFactor, Term
+from fastarray.inference.coefficients import mean_elsewhere
+from fastarray.inference.draws import draws_around, require_room
 from fastarray.solvers.blocks.conditional import BlockConditional, RotatedConditional
 from fastarray.solvers.blocks.cost import choose_blocks
 from fastarray.solvers.conditional import Conditional, Conditioned
@@ -114,21 +116,48 @@ def _impute_array(
 ) -> list[np.ndarray]:
     if data.observed.all():
         return [data.values.copy(), np.zeros(data.values.shape)][: 2 if return_std else 1]
+    conditional, filled = _completed(estimate, mean, data)
+    if not return_std:
+        return [filled]
+    wanted = _is_random(estimate, mean, data) & among
+    std = np.sqrt(conditional.variance(wanted))
+    np.copyto(std, np.nan, where=~wanted)
+    np.copyto(std, 0.0, where=_is_certain(estimate, data))
+    return [filled, std]
+
+
+def sample(estimate: Estimate, n: int, seed: int) -> np.ndarray:
+    """(n, …): the fitted data, with draws in their missing cells."""
+    require_room(n, estimate.data.grid.shape)
+    data = estimate.data.in_memory
+    if data.observed.all():
+        return np.repeat(data.values[None], n, axis=0)
+    mean = mean_elsewhere(estimate, data.grid, {}, None)
+    conditional, filled = _completed(estimate, mean, data)
+    is_random = _is_random(estimate, mean, data)
+    np.copyto(filled, np.nan, where=~(is_random | _is_certain(estimate, data)))
+    return draws_around(filled, is_random, conditional.draw_errors, n, seed)
+
+
+def _completed(
+    estimate: Estimate, mean: np.ndarray, data: ArrayData
+) -> tuple[Conditioned, np.ndarray]:
+    """The distribution of the residuals given `data`, and those with conditional means put in."""
     terms = estimate.cov.terms(estimate.point.theta, whole=True)
     if has_replicates(estimate):
         terms = with_replicates(terms, len(data.values))
     conditional = condition(estimate, terms, data, mean)
-    no_mean, no_variance = unknown_cells(estimate.cov)
-    mean = np.where(no_mean, np.nan, mean)
     filled = conditional.mean()
-    filled += mean
-    constant = ~np.isnan(estimate.constants)
-    np.copyto(filled, estimate.constants, where=constant)
+    filled += np.where(unknown_cells(estimate.cov)[0], np.nan, mean)
+    np.copyto(filled, estimate.constants, where=~np.isnan(estimate.constants))
     np.copyto(filled, data.values, where=data.observed)
-    if not return_std:
-        return [filled]
-    wanted = ~(data.observed | no_variance | np.isnan(mean) | constant) & among
-    std = np.sqrt(conditional.variance(wanted))
-    np.copyto(std, np.nan, where=~wanted)
-    np.copyto(std, 0.0, where=data.observed | constant)
-    return [filled, std]
+    return conditional, filled
+
+
+def _is_certain(estimate: Estimate, data: ArrayData) -> np.ndarray:
+    return data.observed | ~np.isnan(estimate.constants)
+
+
+def _is_random(estimate: Estimate, mean: np.ndarray, data: ArrayData) -> np.ndarray:
+    """The cells that are not certain, and whose mean and variance the fit knows."""
+    return ~(_is_certain(estimate, data) | unknown_cells(estimate.cov)[1] | np.isnan(mean))

@@ -25,6 +25,7 @@ from fastarray.mean.base import LinearTerm
 from fastarray.mean.formula import Formula
 from fastarray.results import summary, tables
 from fastarray.results.covariance import Covariance, find_components
+from fastarray.results.draws import label_draws
 from fastarray.results.pca import PCA
 from fastarray.results.prediction import Prediction
 
@@ -62,6 +63,7 @@ class Fit:
     # The writer lies in `storage`, a layer above this one, so the package sets it.
     _write: ClassVar[Callable[["Fit", str | os.PathLike[str]], None]]
     _predict = staticmethod(predict)
+    _sample = staticmethod(imputation.sample)
 
     def __init__(self, estimate: Estimate, form: Form, warnings: list[str]) -> None:
         self._estimate, self._form, self.warnings = estimate, form, warnings
@@ -147,6 +149,32 @@ class Fit:
                 results = imputation.impute(estimate, new.data, own, return_std)
                 shaped = [new.restore(x) for x in results]
         return tuple(shaped) if return_std else shaped[0]
+
+    def sample(self, n: int, seed: int = 0) -> Any:
+        """Draw completed arrays given the observed cells, for multiple imputation.
+
+        The draws take the estimates as known, as `impute` does, and have its means and standard
+        deviations. Rubin's rules also need the estimates to vary, so for those draw from fits to
+        bootstrap samples, as the manual's page on inference shows.
+
+        Parameters
+        ----------
+        n : int
+        seed : int
+            The same `n` and `seed` give the same draws, to rounding, on any number of threads.
+
+        Returns
+        -------
+        (n, …) ndarray, or a DataArray with a first dimension ``draw``
+            Frames are stacked under an index level ``draw``, so that ``.loc[i]`` is one of them.
+            Observed cells are unchanged, and a cell is NaN where `impute` gives it no value or no
+            standard deviation. For records, these are the arrays that `impute` describes. Data
+            that were fitted in chunks are brought into memory.
+        """
+        n, seed = whole_number(n, "n", 1), whole_number(seed, "seed", 0)
+        with self._threads():
+            draws = self._sample(self._estimate, n, seed)
+        return label_draws(draws, self._form, self._estimate.cells)
 
     def predict(
         self,

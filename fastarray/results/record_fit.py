@@ -23,6 +23,7 @@ class RecordFit(Fit):
 
     _estimate: RecordEstimate
     _predict = staticmethod(predictions.predict)  # type: ignore[assignment]
+    _sample = staticmethod(predictions.sample)  # type: ignore[assignment]
 
     @property
     def mean(self) -> Any:

@@ -17,7 +17,7 @@ from fastarray.solvers.iterative.inverse import IterativeInverse
 from fastarray.solvers.iterative.sampling import simulate_variances
 from fastarray.solvers.layout import Layout, Slot
 from fastarray.solvers.plan import choose_plan, on_seen_levels
-from fastarray.solvers.whole import multiply, variances
+from fastarray.solvers.whole import multiply, sample, variances
 
 _BATCH_CELLS = 2**23  # of covariances solved with at a time: more are faster, but need memory
 
@@ -58,6 +58,14 @@ class Conditioned(ABC):
 
         Their outer products add up to the coefficients' covariance, ``(X'WX)⁻¹``.
         """
+
+    def draw_errors(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        """(count, …) draws of the array less its conditional mean.
+
+        What prediction misses does not depend on the data, so it can be taken from simulated ones.
+        """
+        arrays = sample(self._terms, (count, *self._shape), rng)
+        return arrays - self.predict(arrays, self._terms, Average())
 
     def covariances(self, units: np.ndarray, signal: list[Term], average: Average) -> np.ndarray:
         """The conditional covariances of the averages with each of (k, …) sums of them."""
@@ -120,6 +128,8 @@ class Conditional(Conditioned):
         return self._layout.unpack(solved * self._plan.observed)
 
     def predict(self, stack: np.ndarray, signal: list[Term], average: Average) -> np.ndarray:
+        if self._nothing_observed:
+            return average.of(np.zeros(stack.shape))
         return average.of(multiply(signal, self._solve(stack)))
 
     def mean_errors(

@@ -173,24 +173,39 @@ class RecordConditional:
             errors += np.sum(summary.of(rows @ changes - self._predicted(weights)) ** 2, axis=1)
         return np.maximum(errors, 0.0), prior
 
+    def _draw(self, count: int, rng: np.random.Generator) -> list[np.ndarray]:
+        """Columns of simulated observations, and of the targets that go with them."""
+        n = self._n
+        drawn = np.zeros((n + len(self.no_mean), count))
+        for index, term in enumerate(self.system.terms):
+            if index not in self._signal:
+                drawn[:n] += term.draw(count, rng)
+                continue
+            drawn += self._signal[index].draw(count, rng)
+            if self._signal[index] is not self._whole[index]:
+                drawn[:n] += self._whole[index].draw(count, rng, self._signal[index])[:n]
+        return np.split(drawn, [n])
+
+    def draw_errors(self, count: int, rng: np.random.Generator) -> np.ndarray:
+        """(count, targets) draws of the targets less their conditional means."""
+        errors = np.empty((count, len(self.no_mean)))
+        for batch in self._batches(count):
+            observed, targets = self._draw(len(batch), rng)
+            alpha = self.system.solve(observed, restricted=False, refine=True).alpha
+            errors[batch] = (targets - self._predicted(alpha)).T
+        return errors
+
     def _simulated(self, summary: Summary, rows: Any) -> tuple[np.ndarray, np.ndarray]:
-        rng, n = np.random.default_rng([self._estimate.options.seed, 5]), self._n
+        rng = np.random.default_rng([self._estimate.options.seed, 5])
         errors, prior = np.zeros((2, summary.size))
         for count in map(len, self._batches(_DRAWS)):
-            drawn = np.zeros((n + len(self.no_mean), count))
-            for index, term in enumerate(self.system.terms):
-                if index not in self._signal:
-                    drawn[:n] += term.draw(count, rng)
-                    continue
-                drawn += self._signal[index].draw(count, rng)
-                if self._signal[index] is not self._whole[index]:
-                    drawn[:n] += self._whole[index].draw(count, rng, self._signal[index])[:n]
-            solved = self.system.solve(drawn[:n], restricted=rows is not None)
-            missed = drawn[n:] - self._predicted(solved.alpha)
+            observed, targets = self._draw(count, rng)
+            solved = self.system.solve(observed, restricted=rows is not None)
+            missed = targets - self._predicted(solved.alpha)
             if rows is not None:
                 missed -= rows @ solved.effects[self._likelihood.plan.n_effects :]
             errors += np.sum(summary.of(missed) ** 2, axis=1) / _DRAWS
-            prior += np.sum(summary.of(drawn[n:]) ** 2, axis=1) / _DRAWS
+            prior += np.sum(summary.of(targets) ** 2, axis=1) / _DRAWS
         return errors, prior
 
 

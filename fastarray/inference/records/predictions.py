@@ -1,4 +1,4 @@
-"""Predictions and BLUPs from a fit to a list of observations."""
+"""Predictions, draws and BLUPs from a fit to a list of observations."""
 
 from dataclasses import replace
 from typing import Any
@@ -13,6 +13,7 @@ from fastarray.estimation.records.estimate import RecordEstimate
 from fastarray.estimation.records.means import CellMean
 from fastarray.inference.blup import Averaging, Blup
 from fastarray.inference.coefficients import mean_elsewhere
+from fastarray.inference.draws import draws_around, require_room
 from fastarray.inference.prediction import common_levels, extensions
 from fastarray.inference.records.cells import Cells
 from fastarray.inference.records.conditional import RecordConditional
@@ -84,6 +85,18 @@ def predict(
     if not noise and (common := common_levels(estimate, grid)).weights:
         prior[wanted] = conditional.variances(cells.summary(Average(), common, picked[wanted]))[1]
     return target, *(own.reshape(target.shape) for own in (values, errors, prior))  # type: ignore[return-value]
+
+
+def sample(estimate: RecordEstimate, n: int, seed: int) -> np.ndarray:
+    """(n, …): draws of the array over the axes, given the observations."""
+    require_room(n, estimate.cells.shape)
+    cells = Cells(estimate, estimate.cells)
+    conditional, exact = cells.conditional(noise=True), cells.observed()
+    unknown = conditional.no_mean | conditional.no_variance | np.isnan(cells.mean)
+    is_random = np.isnan(exact) & ~unknown
+    values = np.where(is_random, cells.mean + conditional.mean(), exact)
+    draws = draws_around(values, is_random, conditional.draw_errors, n, seed)
+    return draws.reshape(n, *cells.shape)
 
 
 def _variances(
