@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from fastarray.compute.block_diagonal import BlockDiagonal, BlockLayout
     from fastarray.compute.blocks import BlockInverses, solve_with
     from fastarray.compute.inverse import independent_columns, invert, padded_square
+    from fastarray.compute.lanes import LaneGroups, LaneSolver, cross_scatters
     from fastarray.compute.matrices import submatrix, symmetrise
     from fastarray.compute.products import cross_scatter, gram, matmul, mode_product
     from fastarray.compute.recurrence import recur
@@ -20,6 +21,9 @@ _HOMES = {
     "BlockDiagonal": "block_diagonal",
     "BlockInverses": "blocks",
     "BlockLayout": "block_diagonal",
+    "LaneGroups": "lanes",
+    "LaneSolver": "lanes",
+    "cross_scatters": "lanes",
     "SpectralBlock": "spectral_blocks",
     "combine": "vectors",
     "compress": "vectors",
@@ -43,10 +47,13 @@ __all__ = [
     "BlockDiagonal",
     "BlockInverses",
     "BlockLayout",
+    "LaneGroups",
+    "LaneSolver",
     "SpectralBlock",
     "combine",
     "compress",
     "cross_scatter",
+    "cross_scatters",
     "expand",
     "gram",
     "independent_columns",

@@ -1,13 +1,14 @@
 """Each path through the exact solvers, at parameters that are not the maximum."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
+from unittest import mock
 
 import numpy as np
 import oracle
 import pytest
 import simulate
 from checks import assert_close, numeric_derivatives
-from hypothesis import given, settings
+from hypothesis import assume, given, settings
 from hypothesis import strategies as st
 from models import COVARIANCES, covariances
 from strategies import generators, masks
@@ -16,6 +17,7 @@ from fastarray import cov, mean
 from fastarray.cov.model import CovarianceModel
 from fastarray.cov.resolve import resolve
 from fastarray.data.labels import read_data
+from fastarray.errors import InputError
 from fastarray.estimation.average_information import AverageInformation
 from fastarray.estimation.likelihood import Likelihood, Solution
 from fastarray.estimation.objective import Point
@@ -24,6 +26,7 @@ from fastarray.solvers import plan
 from fastarray.solvers.conditional import Conditional
 from fastarray.solvers.exact import direct, eigenbasis
 from fastarray.solvers.exact.sides import MissingSide, ObservedSide
+from fastarray.solvers.exact.small_blocks import MissingLanes, ObservedLanes, SmallBlocks
 
 RNG = np.random.default_rng(0)
 K3, K4, K12, OTHER_K12 = (simulate.kernel(size, RNG) for size in (3, 4, 12, 12))
@@ -39,6 +42,25 @@ def eigenbasis_first(monkeypatch):
         return min(plans, key=lambda p: not isinstance(p.solver, eigenbasis.EigenbasisSolver))
 
     monkeypatch.setattr(plan, "_fastest", choose)
+
+
+@pytest.fixture
+def by_patterns(monkeypatch):
+    """At those sizes, too, every block would count as small."""
+    monkeypatch.setattr(direct, "MOST_CELLS", 0)
+    return MissingSide, ObservedSide
+
+
+@pytest.fixture
+def by_lanes(monkeypatch):
+    monkeypatch.setattr(direct, "_PATTERN_OVERHEAD", np.inf)
+    return MissingLanes, ObservedLanes
+
+
+@pytest.fixture(params=["by_patterns", "by_lanes"])
+def sides(request):
+    """The kinds of inverse for the missing side and the observed side, by either route."""
+    return request.getfixturevalue(request.param)
 
 
 class Problem:
@@ -172,6 +194,7 @@ PATHS = {
         (5, 2, 2, 2), [{(1, 2): cov.AR1()}, {(3, 2): cov.Toeplitz()}], [0.2], {ObservedSide}, (5, 8)
     ),
 }
+INCOMPLETE = [name for name in PATHS if name not in ("complete", "every_axis_diagonal")]
 EIGENBASIS_PATHS = {
     "two_terms": Path((12, 3), two_terms(K12), [0.3, 0], {EIGENBASIS}, (1, 3, 12)),
     "singular_kernel": Path((12, 3, 2), two_terms(SINGULAR_K12), [0.3], {EIGENBASIS}, (1, 6, 12)),
@@ -225,8 +248,43 @@ def assert_path_is_exact(path, method):
 
 @pytest.mark.parametrize("method", ["ml", "reml"])
 @pytest.mark.parametrize("path", PATHS.values(), ids=PATHS)
-def test_direct_path(path, method):
+def test_direct_path(path, method, by_patterns):
     assert_path_is_exact(path, method)
+
+
+@pytest.mark.parametrize("method", ["ml", "reml"])
+@pytest.mark.parametrize("name", INCOMPLETE)
+def test_direct_path_through_the_observed_cells_of_small_blocks(name, method, monkeypatch):
+    monkeypatch.setattr(direct, "LARGEST_INFLATION", 0.0)
+    assert_path_is_exact(replace(PATHS[name], kinds={ObservedLanes}), method)
+
+
+@pytest.mark.parametrize("method", ["ml", "reml"])
+@pytest.mark.parametrize("name", [name for name in INCOMPLETE if "sum" not in name])
+def test_direct_path_through_the_missing_cells_of_small_blocks(name, method, monkeypatch):
+    def missing_side(solver, flops):
+        missing = np.sum(~solver._observed, axis=tuple(range(1, solver._observed.ndim)))
+        return SmallBlocks(solver._observed, True, missing, 1, flops)
+
+    monkeypatch.setattr(direct.DirectSolver, "_small_blocks", missing_side)
+    assert_path_is_exact(replace(PATHS[name], kinds={MissingLanes}), method)
+
+
+@pytest.mark.parametrize(
+    ("shape", "share", "n_patterns", "kind"),
+    [
+        ((500, 10, 4, 2), 0.3, 500, MissingLanes),
+        ((500, 10, 4, 2), 0.8, 500, ObservedLanes),
+        ((5000, 12, 10), 0.45, 2, MissingSide),
+        ((20, 12, 10, 8), 0.2, 20, MissingSide),
+    ],
+)
+def test_only_small_blocks_that_differ_go_into_lanes(shape, share, n_patterns, kind):
+    rng = np.random.default_rng(0)
+    missing = np.resize(rng.random((n_patterns, *shape[1:])) < share, shape)
+    # Each cell is observed somewhere, so that none is dropped.
+    missing[0] = False
+    assert kinds_of(Problem(missing, {}, "ml", rng).solve()) == {kind}
 
 
 @pytest.mark.parametrize("method", ["ml", "reml"])
@@ -248,32 +306,34 @@ def test_a_large_trial_reaches_the_eigenbasis_unaided(model):
 
 
 @pytest.mark.parametrize("model", [{}, two_terms(K12)], ids=["missing_side", "eigenbasis"])
-def test_observed_side_takes_over_where_the_covariance_is_near_singular(model, eigenbasis_first):
+def test_observed_side_takes_over_where_the_covariance_is_near_singular(
+    model, eigenbasis_first, sides
+):
     # Columns 0 and 1 are all but equal, and no row has both.
     missing = np.zeros((12, 3), dtype=bool)
     missing[::2, 0] = missing[1::2, 1] = True
     problem = Problem(missing, model, "reml", np.random.default_rng(0))
-    assert kinds_of(problem.checked_solution()) == {EIGENBASIS if model else MissingSide}
+    assert kinds_of(problem.checked_solution()) == {EIGENBASIS if model else sides[0]}
     twins = np.array([[1, 1, 0.3], [1, 1, 0.3], [0.3, 0.3, 1]]) + 1e-9 * np.eye(3)
     for c in problem.cov.varying():
         problem.theta[c.part] = c.structure.start(lambda: twins)
         c.structure.units = np.ones(3)
     solution = problem.solve()
-    assert kinds_of(solution) == {ObservedSide}
+    assert kinds_of(solution) == {sides[1]}
     assert_close(solution.loglik, problem.dense_loglik(problem.theta), 1e-8)
     assert_close(
         solution.theta_gradient, numeric_derivatives(problem.dense_loglik, problem.theta), 1e-6
     )
 
 
-def test_both_sides_of_the_switch_to_the_observed_side_agree(monkeypatch):
+def test_both_sides_of_the_switch_to_the_observed_side_agree(monkeypatch, sides):
     rng = np.random.default_rng(0)
     problem = Problem(rng.random((12, 3, 2)) < 0.2, {0: cov.Kernel(K12)}, "ml", rng)
     usual = problem.checked_solution()
     monkeypatch.setattr(direct, "LARGEST_INFLATION", 0.0)
     assert (kinds_of(usual), kinds_of(problem.checked_solution())) == (
-        {MissingSide},
-        {ObservedSide},
+        {sides[0]},
+        {sides[1]},
     )
 
 
@@ -296,5 +356,12 @@ def test_any_sum_of_any_structures(shape, reml, rng, data):
     missing = data.draw(masks(shape, shares=(0.3, 0.0, 0.7)))
     missing[(range(2),) * len(shape)] = False
     model = data.draw(st.lists(terms_for(shape), min_size=1, max_size=2))
-    problem = Problem(missing, model, "reml" if reml else "ml", rng)
+    # Small blocks go into lanes unless that is ruled out.
+    with mock.patch.object(direct, "MOST_CELLS", data.draw(st.sampled_from([0, 512]))):
+        try:
+            problem = Problem(missing, model, "reml" if reml else "ml", rng)
+        except InputError as error:
+            # A basis may have more columns than the mask leaves levels.
+            assume("the others span" not in str(error))
+            raise
     assert problem.checked_solution().likelihood.n_obs == np.count_nonzero(~missing)
