@@ -12,9 +12,10 @@ if TYPE_CHECKING:
     from fastarray.compute.inverse import independent_columns, invert, padded_square
     from fastarray.compute.lanes import LaneGroups, LaneSolver, cross_scatters
     from fastarray.compute.matrices import submatrix, symmetrise
-    from fastarray.compute.products import cross_scatter, gram, matmul, mode_product
+    from fastarray.compute.products import cross_scatter, gram, matmul, mode_product, precision_of
     from fastarray.compute.recurrence import recur
     from fastarray.compute.spectral_blocks import SpectralBlock
+    from fastarray.compute.stored_blocks import StoredInverses
     from fastarray.compute.vectors import combine, compress, expand, row_dots, split_missing
 
 _HOMES = {
@@ -25,6 +26,7 @@ _HOMES = {
     "LaneSolver": "lanes",
     "cross_scatters": "lanes",
     "SpectralBlock": "spectral_blocks",
+    "StoredInverses": "stored_blocks",
     "combine": "vectors",
     "compress": "vectors",
     "expand": "vectors",
@@ -39,6 +41,7 @@ _HOMES = {
     "matmul": "products",
     "mode_product": "products",
     "padded_square": "inverse",
+    "precision_of": "products",
     "recur": "recurrence",
     "solve_with": "blocks",
 }
@@ -50,6 +53,7 @@ __all__ = [
     "LaneGroups",
     "LaneSolver",
     "SpectralBlock",
+    "StoredInverses",
     "combine",
     "compress",
     "cross_scatter",
@@ -61,6 +65,7 @@ __all__ = [
     "matmul",
     "mode_product",
     "padded_square",
+    "precision_of",
     "recur",
     "row_dots",
     "solve_with",

@@ -11,19 +11,21 @@ from fastarray.compute.blas import PLAIN, TRANSPOSED, gemm
 from fastarray.compute.jit import kernel, subroutine
 from fastarray.compute.registers import product
 from fastarray.compute.short_products import times_rows, times_slabs
-from fastarray.compute.simd import LANES, at, load, store
+from fastarray.compute.simd import at, lanes_of, load, store
 
 _LOOKAHEAD = 1024  # cells to prefetch ahead: nearer ones come late, farther ones are evicted
+_SHORT_RUN = 16  # a shorter one is gathered with its neighbours, to make a loop worth entering
 _LONG_RUN = 64  # from here on, BLAS transposes faster than we do
 
 
 @subroutine
 def _copy(source: Any, target: Any, size: int) -> None:
-    whole = size - size % LANES
-    for index in range(0, whole, LANES):
+    lanes = lanes_of(source)
+    whole = size - size % lanes
+    for index in range(0, whole, lanes):
         store(target, index, load(source, index))
     if 0 < whole < size:
-        store(target, size - LANES, load(source, size - LANES))
+        store(target, size - lanes, load(source, size - lanes))
     for index in range(0 if whole else size):
         target[index] = source[index]
 
@@ -34,15 +36,16 @@ def _move_tile(
     level_step: int, fibre_step: int, inward: bool,
 ) -> None:  # fmt: skip
     """Copy fibres between the array and a tile with these strides; outward, `fibre_step` is 1."""
+    lanes = lanes_of(array)
     done, (slab, offset) = 0, divmod(first, after)
     while done < fibres:
         run = min(after - offset, fibres - done)
         outer, inner = at(array, slab * length * after + offset), at(tile, done * fibre_step)
-        if fibre_step == 1 and run >= LANES:
+        if fibre_step == 1 and run >= lanes:
             for level in range(length):
                 there, here = at(outer, level * after), at(inner, level * level_step)
                 _copy(there if inward else here, here if inward else there, run)
-        elif run >= LANES:
+        elif run >= lanes:
             for level in range(length):
                 there, here = at(outer, level * after), at(inner, level * level_step)
                 for j in range(run):
@@ -64,19 +67,19 @@ def multiply_fibres(
     gap: int, start: int, stop: int, scratch: np.ndarray,
 ) -> None:  # fmt: skip
     """Multiply by `a`, a (m, fibres) tile at a time. `x` lies `gap` cells after `out`."""
-    rows, length = a.shape
+    (rows, length), lanes = a.shape, lanes_of(x)
     tile, spare = at(scratch, 0), at(scratch, length * width)
     ahead = gap + (width if after > width else -(-_LOOKAHEAD // (rows * after)) * rows * after)
     first = start
     while first < stop:
         slab, offset = divmod(first, after)
         fibres = min(width, stop - first)
-        in_slab = min(fibres, after - offset) >= (width // 4 + 1 if by_blas else LANES)
+        in_slab = min(fibres, after - offset) >= (width // 4 + 1 if by_blas else lanes)
         if in_slab:
             columns = fibres = min(fibres, after - offset)
             target, stride = at(out, slab * rows * after + offset), after
         else:
-            columns = stride = -(-fibres // LANES) * LANES
+            columns = stride = -(-fibres // lanes) * lanes
             target = spare
         _move_tile(at(x, 0), length, after, first, fibres, tile, columns, 1, True)
         if by_blas:
@@ -143,7 +146,7 @@ def scatter_fibres(
             first += fibres
             continue
         else:
-            if not by_blas and min(fibres, after - offset) >= 2 * LANES:
+            if not by_blas and min(fibres, after - offset) >= _SHORT_RUN:
                 fibres, level_step, fibre_step = min(fibres, after - offset), after, 1
             else:
                 left = spare
@@ -158,3 +161,18 @@ def scatter_fibres(
             product(length, stride, fibres, left, level_step, fibre_step, right, length, 1,
                     at(out, 0), stride, True, 0)  # fmt: skip
         first += fibres
+
+
+@kernel
+def scatter_runs(
+    x: np.ndarray, y: np.ndarray, partial: np.ndarray, after: int, width: int, by_blas: bool,
+    start: int, stop: int, scratch: np.ndarray, run: int, out: np.ndarray,
+) -> None:  # fmt: skip
+    """`scatter_fibres` for `run` fibres at a time, added up in the higher precision of `out`."""
+    own, total = at(partial, 0), at(out, 0)
+    for first in range(start, stop, run):
+        for i in range(partial.size):
+            own[i] = 0.0
+        scatter_fibres(x, y, partial, after, width, by_blas, first, min(first + run, stop), scratch)
+        for i in range(partial.size):
+            total[i] += own[i]

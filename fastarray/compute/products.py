@@ -1,6 +1,10 @@
-"""Mode products and per-axis scatters: the choice of a loop, its tiles and its threads."""
+"""Mode products and per-axis scatters: the choice of a loop, its tiles and its threads.
+
+Arrays of float32 are multiplied in single precision, and all others in double.
+"""
 
 import math
+from typing import Any
 
 import numpy as np
 
@@ -16,32 +20,43 @@ _LONGEST_SHORT = 48  # up to this m, gathering short fibres beats part-filled ve
 _LONGEST_CACHED = 256  # up to this m, a matrix stays in the cache beside a tile
 _LONGEST_TILED = 1024  # up to this m, a tile does; beyond it BLAS takes over
 _WIDEST_FUSED = 24  # up to this m × after, the trailing axes are scattered along
+_SINGLE_FIBRES = 2048  # summed in single precision at a time, which keeps six digits
+_FEWEST_RUNS = 8  # of such sums, so that a small array still has work for several threads
 
 
-def _flat(array: np.ndarray) -> np.ndarray:
+def precision_of(*arrays: np.ndarray) -> Any:
+    """float32 if all the arrays have it, and else float64."""
+    return np.float32 if all(own.dtype == np.float32 for own in arrays) else np.float64
+
+
+def _lanes(dtype: Any) -> int:
+    return 2 * LANES if dtype == np.float32 else LANES
+
+
+def _flat(array: np.ndarray, dtype: Any) -> np.ndarray:
     # A read-only array would make Numba compile the kernel a second time.
-    if type(array) is np.ndarray and array.flags.carray and array.dtype == np.float64:
+    if type(array) is np.ndarray and array.flags.carray and array.dtype == dtype:
         return array.reshape(-1)
-    return np.require(array, np.float64, ["C", "A", "W", "E"]).reshape(-1)
+    return np.require(array, dtype, ["C", "A", "W", "E"]).reshape(-1)
 
 
-def _spaced(size: int) -> int:
+def _spaced(size: int, lanes: int) -> int:
     """Room for a row. Rows a power of two apart would compete for a few sets of the cache."""
-    return padded(size) + LANES * (padded(size) % 64 == 0)
+    return padded(size, lanes) + lanes * (padded(size, lanes) % (8 * lanes) == 0)
 
 
-def _tile_width(length: int, fibres: int, after: int, by_blas: bool) -> int:
+def _tile_width(length: int, fibres: int, after: int, by_blas: bool, lanes: int) -> int:
     """Fibres in a tile: whole vectors, and an equal share of a slab."""
-    width = _BLAS_FIBRES if by_blas else max(_FEWEST_FIBRES, _TILE_CELLS // length)
+    width = _BLAS_FIBRES if by_blas else max(_FEWEST_FIBRES, _TILE_CELLS // length) * lanes // LANES
     if after > width:
         width = math.ceil(after / round(after / width))
-    return _spaced(min(fibres, width))
+    return _spaced(min(fibres, width), lanes)
 
 
 def _gap(x: np.ndarray, out: np.ndarray) -> int:
     """How far the cells to be read lie after those being written, as a hint for prefetching."""
     apart = x.size == out.size > _CACHED_CELLS
-    return (x.ctypes.data - out.ctypes.data) // 8 if apart else 0
+    return (x.ctypes.data - out.ctypes.data) // x.itemsize if apart else 0
 
 
 def _folding(shape: tuple[int, ...], axis: int) -> tuple[int, int, int]:
@@ -57,18 +72,18 @@ def _folding(shape: tuple[int, ...], axis: int) -> tuple[int, int, int]:
 
 
 def _multiply_short(x: np.ndarray, a: np.ndarray, out: np.ndarray, after: int) -> None:
-    rows, length = a.shape
+    (rows, length), lanes = a.shape, _lanes(x.dtype)
     if after == 1:
-        matrix = np.zeros((length, LANES))
+        matrix = np.zeros((length, lanes), x.dtype)
         matrix[:, :rows] = a.T
     else:
-        matrix = np.zeros((rows + 3, length))
+        matrix = np.zeros((rows + 3, length), x.dtype)
         matrix[:rows] = a
     span = max(rows, length) * after
     count = max(1, _SHORT_TILE_CELLS // span)
 
     def multiply(start: int, stop: int) -> None:
-        scratch = aligned_zeros(2 * padded((count + 4) * span + 4 * after + 2 * LANES))
+        scratch = aligned_zeros(2 * padded((count + 4) * span + 4 * after + 2 * lanes), x.dtype)
         fibre_loops.multiply_slabs(x, matrix, out, rows, length, after, count, start, stop, scratch)
 
     threads.run_ranges(
@@ -79,40 +94,45 @@ def _multiply_short(x: np.ndarray, a: np.ndarray, out: np.ndarray, after: int) -
 def mode_product(
     x: np.ndarray, a: np.ndarray, axis: int, out: np.ndarray | None = None
 ) -> np.ndarray:
-    """Multiply each fibre of `x` along `axis` by `a`. A C-ordered `out` may be `x` itself."""
+    """Multiply each fibre of `x` along `axis` by `a`. A C-ordered `out` may be `x` itself.
+
+    The work is done in the precision of `out`, which by default is that of `x`.
+    """
     if out is None:
-        out = np.empty((*x.shape[:axis], a.shape[0], *x.shape[axis + 1 :]))
+        out = np.empty((*x.shape[:axis], a.shape[0], *x.shape[axis + 1 :]), precision_of(x))
     if x.size == 0 or out.size == 0:
         out[...] = 0.0
         return out
     (rows, length), after = a.shape, math.prod(x.shape[axis + 1 :])
-    source, target, fibres, longer = _flat(x), out.reshape(-1), x.size // length, max(a.shape)
-    if longer <= _LONGEST_SHORT and (rows if after == 1 else after) < LANES:
+    dtype, lanes = out.dtype, _lanes(out.dtype)
+    source, target, fibres = _flat(x, dtype), out.reshape(-1), x.size // length
+    longer = max(a.shape)
+    if longer <= _LONGEST_SHORT and (rows if after == 1 else after) < lanes:
         _multiply_short(source, a, target, after)
         return out
     if length > _LONGEST_TILED and fibres < rows:
         # The matrix is the larger operand, so the threads share its rows and each reads it once.
         unfolded = source.reshape(-1, length, after).transpose(1, 0, 2).reshape(length, fibres)
-        product = matmul(a, unfolded).reshape(rows, -1, after)
+        product = matmul(a.astype(dtype, copy=False), unfolded).reshape(rows, -1, after)
         target.reshape(-1, rows, after)[...] = product.transpose(1, 0, 2)
         return out
     gap = _gap(source, target)
-    if after == 1 and rows >= LANES and longer <= _LONGEST_CACHED and fibres >= _FEWEST_FIBRES:
-        transposed = aligned_zeros(length * _spaced(rows)).reshape(length, -1)
+    if after == 1 and rows >= lanes and longer <= _LONGEST_CACHED and fibres >= _FEWEST_FIBRES:
+        transposed = aligned_zeros(length * _spaced(rows, lanes), dtype).reshape(length, -1)
         transposed[:, :rows] = a.T
         count = max(1, _TILE_CELLS // longer // _FEWEST_FIBRES) * _FEWEST_FIBRES
 
         def multiply(start: int, stop: int) -> None:
-            scratch = aligned_zeros(count * length)
+            scratch = aligned_zeros(count * length, dtype)
             fibre_loops.multiply_rows(
                 source, transposed, target, rows, count, gap, start, stop, scratch
             )
     else:
-        matrix, by_blas = _flat(a).reshape(a.shape), length > _LONGEST_TILED
-        width = _tile_width(longer, fibres, after, by_blas)
+        matrix, by_blas = _flat(a, dtype).reshape(a.shape), length > _LONGEST_TILED
+        width = _tile_width(longer, fibres, after, by_blas, lanes)
 
         def multiply(start: int, stop: int) -> None:
-            scratch = aligned_zeros((rows + length) * width)
+            scratch = aligned_zeros((rows + length) * width, dtype)
             fibre_loops.multiply_fibres(
                 source, matrix, target, after, width, by_blas, gap, start, stop, scratch
             )
@@ -122,26 +142,37 @@ def mode_product(
 
 
 def cross_scatter(x: np.ndarray, y: np.ndarray, axis: int) -> np.ndarray:
-    """The (m, m) sum of the outer products of matching fibres of `x` and `y` along `axis`."""
+    """The (m, m) sum of the outer products of matching fibres of `x` and `y` along `axis`.
+
+    The sum is in double precision, whatever that of the products.
+    """
     levels = x.shape[axis]
     if x.size == 0:
         return np.zeros((levels, levels))
     slabs, folded, after = _folding(x.shape, axis)
     length = slabs * levels * folded
     fibres, by_blas = x.size // length, length > _LONGEST_CACHED // 2
-    width = _tile_width(length, fibres, after, by_blas or after >= _FEWEST_FIBRES)
-    left, right = _flat(x), _flat(y)
+    lanes = _lanes(dtype := precision_of(x, y))
+    width = _tile_width(length, fibres, after, by_blas or after >= _FEWEST_FIBRES, lanes)
+    left, right = _flat(x, dtype), _flat(y, dtype)
+    # Runs that are summed in single precision must not depend on the number of threads.
+    is_single = dtype == np.float32
+    unit = min(_SINGLE_FIBRES, padded(fibres // _FEWEST_RUNS + 1, width)) if is_single else 1
 
     def scatter(start: int, stop: int) -> np.ndarray:
-        partial = np.zeros((length, padded(length)))
-        scratch = aligned_zeros(2 * length * width + LANES)
-        fibre_loops.scatter_fibres(
-            left, right, partial, after, width, by_blas, start, stop, scratch
-        )
-        return partial[:, :length]
+        total = np.zeros((length, padded(length, lanes)))
+        partial = np.empty(total.shape, dtype) if is_single else total
+        scratch = aligned_zeros(2 * length * width + lanes, dtype)
+        arguments = left, right, partial, after, width, by_blas
+        if is_single:
+            last = min(stop * unit, fibres)
+            fibre_loops.scatter_runs(*arguments, start * unit, last, scratch, unit, total)
+        else:
+            fibre_loops.scatter_fibres(*arguments, start, stop, scratch)
+        return total[:, :length]
 
     first, *others = threads.run_ranges(
-        scatter, fibres, x.size * (2.0 * length + threads.STREAM_FLOPS)
+        scatter, -(-fibres // unit), x.size * (2.0 * length + threads.STREAM_FLOPS)
     )
     total = sum(others, first)
     if length == levels:

@@ -46,7 +46,7 @@ def recur(
     solves a bidiagonal system; without, it has its old one, which multiplies.
     """
     after, flat = math.prod(x.shape[axis + 1 :]), x.reshape(-1)
-    own, link = np.array(own), np.array(link)
+    own, link = np.array(own, x.dtype), np.array(link, x.dtype)
     threads.run_ranges(
         lambda start, stop: _recur(flat, own, link, step, feedback, after, start, stop),
         x.size // len(own),

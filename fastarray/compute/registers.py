@@ -12,10 +12,12 @@ from numba.core import cgutils, codegen
 from numba.extending import intrinsic
 
 from fastarray.compute.jit import subroutine
-from fastarray.compute.simd import LANES, VECTOR_IR, at, broadcast
+from fastarray.compute.simd import at, broadcast, lanes_of, vector_ir
 
+# With 32 whole-length registers, each value of `a` can serve two vectors, which halves the loads.
+_IS_WIDE = "+avx512f" in codegen.get_host_cpu_features()
 # Six vectors fill twelve of sixteen half-length registers; whole-length ones need eight in flight.
-ROWS = 8 if "+avx512f" in codegen.get_host_cpu_features() else 6
+ROWS = 8 if _IS_WIDE else 6
 
 
 def _prefetch(builder: Any, address: Any) -> None:
@@ -30,47 +32,63 @@ def _prefetch(builder: Any, address: Any) -> None:
     )
 
 
-@intrinsic
-def _block(
-    _: Any, rows: Any, inner: Any, a: Any, a_row: Any, a_step: Any, b: Any, b_step: Any,
-    c: Any, c_row: Any, add: Any, ahead: Any,
-) -> Any:  # fmt: skip
-    """One vector from each of `ROWS` rows of the product; rows beyond `rows` repeat the last."""
+def _block_of(width: int) -> Any:
+    @intrinsic
+    def block(
+        _: Any, rows: Any, inner: Any, a: Any, a_row: Any, a_step: Any, b: Any, b_step: Any,
+        b_next: Any, c: Any, c_row: Any, c_next: Any, add: Any, ahead: Any,
+    ) -> Any:  # fmt: skip
+        """`width` vectors from each of `ROWS` rows of the product, `b_next` and `c_next` apart.
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
-        rows, inner, a, a_row, a_step, b, b_step, c, c_row, add, ahead = arguments
+        Rows beyond `rows` repeat the last.
+        """
+        kind = vector_ir(c.dtype)
 
-        def shifted(pointer: Any, index: Any, stride: Any) -> Any:
-            return builder.gep(pointer, [builder.mul(index, stride)])
+        def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> None:
+            rows, inner, a, a_row, a_step, b, b_step, b_next = arguments[:8]
+            c, c_row, c_next, add, ahead = arguments[8:]
 
-        def vector(pointer: Any) -> Any:
-            return builder.bitcast(pointer, VECTOR_IR.as_pointer())
+            def shifted(pointer: Any, index: Any, stride: Any) -> Any:
+                return builder.gep(pointer, [builder.mul(index, stride)])
 
-        last = builder.sub(rows, rows.type(1))
-        indices = [
-            builder.select(builder.icmp_signed("<", rows.type(i), last), rows.type(i), last)
-            for i in range(ROWS)
-        ]
-        sources = [shifted(a, i, a_row) for i in indices]
-        targets = [shifted(c, i, c_row) for i in indices]
-        sums = [cgutils.alloca_once_value(builder, VECTOR_IR(None)) for _ in indices]
-        with builder.if_then(add):
+            def vector(pointer: Any) -> Any:
+                return builder.bitcast(pointer, kind.as_pointer())
+
+            def load(pointer: Any) -> Any:
+                return builder.load(vector(pointer), align=4, typ=kind)
+
+            last, across = builder.sub(rows, rows.type(1)), [*map(rows.type, range(width))]
+            indices = [
+                builder.select(builder.icmp_signed("<", rows.type(i), last), rows.type(i), last)
+                for i in range(ROWS)
+            ]
+            sources = [shifted(a, i, a_row) for i in indices]
+            targets = [shifted(shifted(c, i, c_row), j, c_next) for i in indices for j in across]
+            sums = [cgutils.alloca_once_value(builder, kind(None)) for _ in targets]
+            with builder.if_then(add):
+                for own, target in zip(sums, targets, strict=True):
+                    builder.store(load(target), own)
+            for target in targets:
+                _prefetch(builder, builder.gep(target, [ahead]))
+            with cgutils.for_range(builder, inner) as loop:
+                rights = [load(shifted(shifted(b, loop.index, b_step), j, b_next)) for j in across]
+                for i, source in enumerate(sources):
+                    left = broadcast(builder, builder.load(shifted(source, loop.index, a_step)))
+                    for own, right in zip(sums[i * width :], rights, strict=False):
+                        product = builder.fmul(left, right, flags=("contract",))
+                        total = builder.fadd(builder.load(own), product, flags=("contract",))
+                        builder.store(total, own)
             for own, target in zip(sums, targets, strict=True):
-                builder.store(builder.load(vector(target), align=8, typ=VECTOR_IR), own)
-        for target in targets:
-            _prefetch(builder, builder.gep(target, [ahead]))
-        with cgutils.for_range(builder, inner) as loop:
-            right = builder.load(vector(shifted(b, loop.index, b_step)), align=8, typ=VECTOR_IR)
-            for own, source in zip(sums, sources, strict=True):
-                left = broadcast(builder, builder.load(shifted(source, loop.index, a_step)))
-                product = builder.fmul(left, right, flags=("contract",))
-                builder.store(builder.fadd(builder.load(own), product, flags=("contract",)), own)
-        for own, target in zip(sums, targets, strict=True):
-            builder.store(builder.load(own), vector(target), align=8)
+                builder.store(builder.load(own), vector(target), align=4)
 
-    size, pointer = types.intp, types.CPointer(types.float64)
-    kinds = size, size, pointer, size, size, pointer, size, pointer, size, types.boolean, size
-    return types.none(*kinds), generate
+        size, pointer = types.intp, types.CPointer(c.dtype)
+        operand = pointer, size, size
+        return types.none(size, size, *operand * 3, types.boolean, size), generate
+
+    return block
+
+
+_one_vector, _two_vectors = _block_of(1), _block_of(2)
 
 
 @subroutine
@@ -81,11 +99,19 @@ def product(
     """``c = a b``, or ``c += a b``, where ``a[i, k]`` lies at ``i · a_row + k · a_step``.
 
     The vector of `b` that starts at ``[k, j]`` lies at ``k · b_row + j · b_column``.
-    `columns` is at least `LANES`, and to `add` a multiple of it. For each place in `c`, the
+    `columns` is at least a vector, and to `add` whole ones. For each place in `c`, the
     memory `ahead` of it is fetched meanwhile.
     """
+    lanes = lanes_of(c)
     for i in range(0, rows, ROWS):
-        for column in range(0, columns, LANES):
-            j = min(column, columns - LANES)
-            _block(rows - i, inner, at(a, i * a_row), a_row, a_step, at(b, j * b_column), b_row,
-                   at(c, i * c_row + j), c_row, add, ahead)  # fmt: skip
+        left, target, column = at(a, i * a_row), at(c, i * c_row), 0
+        while _IS_WIDE and column + lanes < columns:
+            step = min(lanes, columns - lanes - column)
+            _two_vectors(rows - i, inner, left, a_row, a_step, at(b, column * b_column), b_row,
+                         step * b_column, at(target, column), c_row, step, add, ahead)  # fmt: skip
+            column += 2 * lanes
+        while column < columns:
+            j = min(column, columns - lanes)
+            _one_vector(rows - i, inner, left, a_row, a_step, at(b, j * b_column), b_row, 0,
+                        at(target, j), c_row, 0, add, ahead)  # fmt: skip
+            column += lanes

@@ -49,7 +49,7 @@ def _dots(x: np.ndarray, y: np.ndarray, out: np.ndarray, start: int, stop: int) 
     for row in range(len(x)):
         left, right, total = at(x, row * x.shape[1]), at(y, row * x.shape[1]), 0.0
         for i in range(start, stop):
-            total += left[i] * right[i]
+            total += np.float64(left[i]) * right[i]
         out[row] = total
 
 
@@ -108,14 +108,14 @@ def combine(
     y: np.ndarray, keep: np.ndarray | float, x: np.ndarray, add: np.ndarray | float
 ) -> None:
     """``y = keep · y + add · x``, with a pair of numbers for each row."""
-    own, other = np.full(len(y), keep, dtype=float), np.full(len(y), add, dtype=float)
+    own, other = np.full(len(y), keep, dtype=y.dtype), np.full(len(y), add, dtype=y.dtype)
     threads.run_ranges(
         lambda i, j: _combine(y, own, x, other, i, j), y.shape[1], y.size * threads.STREAM_FLOPS
     )
 
 
 def row_dots(x: np.ndarray, y: np.ndarray) -> np.ndarray:
-    """The (k,) inner products of matching rows."""
+    """The (k,) inner products of matching rows, in double precision."""
 
     def work(start: int, stop: int) -> np.ndarray:
         _dots(x, y, out := np.empty(len(x)), start, stop)

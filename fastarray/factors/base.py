@@ -4,6 +4,8 @@ from abc import ABC, abstractmethod
 
 import numpy as np
 
+from fastarray.compute import elementwise
+
 
 class Factor(ABC):
     """A positive definite matrix that acts on one axis of an array.
@@ -12,6 +14,8 @@ class Factor(ABC):
     factor's form can respond to (all of a dense matrix, the diagonal in a fixed eigenbasis, a
     band), and a tangent dΣ has the same shape, so that dℓ is their elementwise inner product.
     A scatter matrix S is stored likewise, keeping what tr(PS) depends on.
+
+    Products keep the precision of the array that they write, which may be float32.
     """
 
     size: int
@@ -113,6 +117,17 @@ class Factor(ABC):
         """Σ as an (m, m) matrix."""
         levels = np.arange(self.size)
         return self.block(levels, levels)
+
+
+def scaled(x: np.ndarray, weights: np.ndarray | float, out: np.ndarray | None = None) -> np.ndarray:
+    """`x` times `weights` that broadcast, in the precision of `out`, or else in that of `x`."""
+    out = empty_like(x) if out is None else out
+    return elementwise.apply(np.multiply, x, np.asarray(weights, out.dtype), out=out)
+
+
+def empty_like(x: np.ndarray) -> np.ndarray:
+    """A new array in C order: of float32 if `x` is, and else of float64."""
+    return np.empty(x.shape, np.float32 if x.dtype == np.float32 else np.float64)
 
 
 def along_axis(values: np.ndarray, axis: int, ndim: int) -> np.ndarray:

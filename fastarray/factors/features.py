@@ -191,7 +191,8 @@ class FeatureFactor(FixedBasis):
 
     def outer(self, a: np.ndarray, b: np.ndarray, axis: int) -> np.ndarray:
         rotated = (compute.mode_product(x, self.kernel.basis.T, axis) for x in (a, b))
-        return self._with_rest(elementwise.sum_along(axis, *rotated), elementwise.dot(a, b))
+        trace = elementwise.sum_along(axis, a, b).sum()
+        return self._with_rest(elementwise.sum_along(axis, *rotated), trace)
 
     def project(self, matrix: np.ndarray, levels: np.ndarray) -> np.ndarray:
         rows = self.kernel.basis[levels]

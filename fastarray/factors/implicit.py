@@ -68,7 +68,7 @@ class Implicit(KnownMatrix):
         if self.uses_matrix:
             return super().multiply_along(x, axis, out)
         first = np.moveaxis(x, axis, 0)
-        product = self.implicit_product(first.reshape(self.size, -1))
+        product = self.implicit_product(first.reshape(self.size, -1).astype(float, copy=False))
         np.moveaxis(out, axis, 0)[:] = product.reshape(first.shape)
         return None
 

@@ -6,8 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from fastarray.compute import elementwise
-from fastarray.factors.base import Factor
+from fastarray.factors.base import Factor, empty_like, scaled
 from fastarray.factors.spectral import IdentityFactor
 
 
@@ -63,12 +62,12 @@ class Kronecker:
     def _chain(
         self, method: str, scale: float, x: np.ndarray, out: np.ndarray | None
     ) -> np.ndarray:
-        out = np.empty(x.shape) if out is None else out
+        out = empty_like(x) if out is None else out
         active = [
             (k, f) for k, f in enumerate(self.factors, 1) if not isinstance(f, IdentityFactor)
         ]
         if not active:
-            return elementwise.apply(np.multiply, x, scale, out=out)
+            return scaled(x, scale, out)
         for axis, factor in active:
             getattr(factor, method)(x, axis, out, scale)
             x, scale = out, 1.0
@@ -87,7 +86,7 @@ class Kronecker:
         for axis, factor in enumerate(self.factors, 1):
             if not isinstance(factor, IdentityFactor):
                 factor.colour(noise, axis)
-        return elementwise.apply(np.multiply, noise, math.sqrt(self.scale), out=noise)
+        return scaled(noise, math.sqrt(self.scale), noise)
 
     def without(self, index: int) -> "Kronecker":
         """The product with one factor replaced by the identity."""

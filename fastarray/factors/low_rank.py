@@ -10,7 +10,7 @@ from scipy import linalg
 
 from fastarray import compute
 from fastarray.compute import elementwise, threads
-from fastarray.factors.base import Factor, along_axis
+from fastarray.factors.base import Factor, along_axis, scaled
 from fastarray.factors.dense import DenseFactor
 from fastarray.factors.tangents import Tangents
 
@@ -36,7 +36,7 @@ def thin_product(
 ) -> None:
     """``out = (diag(diagonal) + left right') x`` for (m, r) matrices; `out` may be `x`."""
     common = compute.mode_product(compute.mode_product(x, right.T, axis), left, axis)
-    elementwise.apply(np.multiply, x, along_axis(diagonal, axis, x.ndim), out=out)
+    scaled(x, along_axis(diagonal, axis, x.ndim), out)
     elementwise.apply(np.add, out, common, out=out)
 
 
@@ -87,8 +87,8 @@ class LowRankFactor(DenseFactor):
     @cached_property
     def _whitened(self) -> tuple[np.ndarray, np.ndarray]:
         """U and s²."""
-        scaled = self.loadings / np.sqrt(self.specific)[:, None]
-        vectors, values, _ = linalg.svd(scaled, full_matrices=False, check_finite=False)
+        whitened = self.loadings / np.sqrt(self.specific)[:, None]
+        vectors, values, _ = linalg.svd(whitened, full_matrices=False, check_finite=False)
         return vectors, values**2
 
     @cached_property

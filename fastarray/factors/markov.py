@@ -4,7 +4,7 @@ import numpy as np
 
 from fastarray import compute
 from fastarray.compute import elementwise
-from fastarray.factors.base import Factor, along_axis
+from fastarray.factors.base import Factor, along_axis, empty_like, scaled
 
 
 class MarkovFactor(Factor):
@@ -42,7 +42,7 @@ class MarkovFactor(Factor):
         self, x: np.ndarray, axis: int, out: np.ndarray, scale: float, inverse: bool
     ) -> None:
         own, previous = self._own, self._previous
-        elementwise.apply(np.multiply, self._in_chain_order(x, axis), scale, out=out)
+        scaled(self._in_chain_order(x, axis), scale, out)
         if inverse:
             compute.recur(out, axis, own, previous, 1, False)
             compute.recur(out, axis, own, previous, -1, False)
@@ -53,7 +53,7 @@ class MarkovFactor(Factor):
             out[...] = np.take(out, self._place, axis)
 
     def _times(self, x: np.ndarray, axis: int) -> np.ndarray:
-        out = np.empty(x.shape)
+        out = empty_like(x)
         self.multiply(x, axis, out)
         return out
 

@@ -9,7 +9,7 @@ from scipy import linalg
 from fastarray import compute
 from fastarray.compute import elementwise, threads
 from fastarray.errors import NotPositiveDefinite
-from fastarray.factors.base import Factor, along_axis
+from fastarray.factors.base import Factor, along_axis, scaled
 from fastarray.factors.known import KnownKernel
 from fastarray.factors.standard import standard_form
 
@@ -73,11 +73,11 @@ class DiagonalFactor(FixedBasis):
         return DiagonalFactor(self.values[levels])
 
     def multiply(self, x: np.ndarray, axis: int, out: np.ndarray, scale: float = 1.0) -> None:
-        elementwise.apply(np.multiply, x, along_axis(scale * self.values, axis, x.ndim), out=out)
+        scaled(x, along_axis(scale * self.values, axis, x.ndim), out)
 
     def solve(self, x: np.ndarray, axis: int, out: np.ndarray, scale: float = 1.0) -> None:
         weights = scale / self._positive_values()
-        elementwise.apply(np.multiply, x, along_axis(weights, axis, x.ndim), out=out)
+        scaled(x, along_axis(weights, axis, x.ndim), out)
 
     def colour(self, x: np.ndarray, axis: int) -> None:
         DiagonalFactor(np.sqrt(self.values)).multiply(x, axis, x)
@@ -145,7 +145,28 @@ class KnownMatrix(KnownKernel):
 
     def multiply_along(self, x: np.ndarray, axis: int, out: np.ndarray) -> None:
         """``out = K x`` along `axis`; `out` may be `x`."""
-        compute.mode_product(x, self.matrix, axis, out)
+        compute.mode_product(x, self._in_precision("matrix", out), axis, out)
+
+    def rotate(self, x: np.ndarray, axis: int, out: np.ndarray | None = None) -> np.ndarray:
+        """U'x along `axis`, for the eigenvectors U."""
+        rows = self._in_precision("transposed_basis", x if out is None else out)
+        return compute.mode_product(x, rows, axis, out)
+
+    def rotate_back(self, x: np.ndarray, axis: int) -> np.ndarray:
+        """U x along `axis`, in place."""
+        return compute.mode_product(x, self._in_precision("basis", x), axis, x)
+
+    @cached_property
+    def _rounded(self) -> dict[str, np.ndarray]:
+        return {}
+
+    def _in_precision(self, name: str, like: np.ndarray) -> np.ndarray:
+        """One of the matrices. Rounding it for each product could cost as much as the product."""
+        if like.dtype != np.float32:
+            return getattr(self, name)
+        if name not in self._rounded:
+            self._rounded[name] = getattr(self, name).astype(np.float32)
+        return self._rounded[name]
 
     def block(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
         """K[rows, columns] as a new matrix."""
@@ -167,8 +188,8 @@ class KnownMatrix(KnownKernel):
         return (self.basis * np.sqrt(self.eigenvalues)).astype(np.float32)
 
     def single(self) -> KnownKernel:
-        scaled = np.empty(self.matrix.shape, np.float32)
-        return KnownMatrix(np.divide(self.matrix, self.mean_variance or 1.0, out=scaled))
+        rounded = np.empty(self.matrix.shape, np.float32)
+        return KnownMatrix(np.divide(self.matrix, self.mean_variance or 1.0, out=rounded))
 
     @property
     def product_flops(self) -> float:
@@ -212,15 +233,12 @@ class RidgeFactor(FixedBasis):
     def __init__(self, kernel: KnownMatrix, weight: float, ridge: float) -> None:
         self.kernel, self.weight, self.ridge = kernel, weight, ridge
         self.size = kernel.size
-        self._inverse: np.ndarray | None = None
+        self._inverse: KnownMatrix | None = None
         self._fibres_solved = 0
 
     @cached_property
     def values(self) -> np.ndarray:  # type: ignore[override]
         return self.weight * self.kernel.spectrum()[0] + self.ridge
-
-    def _rotated(self, x: np.ndarray, axis: int) -> np.ndarray:
-        return compute.mode_product(x, self.kernel.transposed_basis, axis)
 
     def diagonal(self) -> np.ndarray:
         return self.weight * self.kernel.diagonal() + self.ridge
@@ -248,16 +266,16 @@ class RidgeFactor(FixedBasis):
         root = self.kernel.spectrum()[1][levels] / np.sqrt(self._positive_values())
         block = compute.gram(root)
         if np.array_equal(levels, np.arange(self.size)):
-            self._inverse = block
+            self._inverse = KnownMatrix(block)
         return block
 
     def take(self, levels: np.ndarray) -> Factor:
         return RidgeFactor(self.kernel.take(levels), self.weight, self.ridge)
 
     def multiply(self, x: np.ndarray, axis: int, out: np.ndarray, scale: float = 1.0) -> None:
-        noise = elementwise.apply(np.multiply, x, scale * self.ridge) if self.ridge else None
+        noise = scaled(x, scale * self.ridge) if self.ridge else None
         self.kernel.multiply_along(x, axis, out)
-        elementwise.apply(np.multiply, out, scale * self.weight, out=out)
+        scaled(out, scale * self.weight, out)
         if noise is not None:
             elementwise.apply(np.add, out, noise, out=out)
 
@@ -267,17 +285,17 @@ class RidgeFactor(FixedBasis):
         if self._inverse is None and self._fibres_solved > self.size // 2 + x.size // self.size:
             self.inverse_block(np.arange(self.size))
         if self._inverse is not None:
-            compute.mode_product(x, self._inverse, axis, out)
+            self._inverse.multiply_along(x, axis, out)
             if scale != 1:
-                elementwise.apply(np.multiply, out, scale, out=out)
+                scaled(out, scale, out)
             return
-        compute.mode_product(x, self.kernel.transposed_basis, axis, out)
+        self.kernel.rotate(x, axis, out)
         DiagonalFactor(self.values).solve(out, axis, out, scale)
-        compute.mode_product(out, self.kernel.spectrum()[1], axis, out)
+        self.kernel.rotate_back(out, axis)
 
     def colour(self, x: np.ndarray, axis: int) -> None:
         DiagonalFactor(self.values).colour(x, axis)
-        compute.mode_product(x, self.kernel.spectrum()[1], axis, x)
+        self.kernel.rotate_back(x, axis)
 
     def draw(self, count: int, rng: np.random.Generator) -> np.ndarray | None:
         if self.kernel.uses_matrix:
@@ -286,12 +304,12 @@ class RidgeFactor(FixedBasis):
         return noise + np.sqrt(self.weight) * self.kernel.draw(count, rng)
 
     def outer(self, a: np.ndarray, b: np.ndarray, axis: int) -> np.ndarray:
-        return elementwise.sum_along(axis, self._rotated(a, axis), self._rotated(b, axis))
+        return elementwise.sum_along(axis, self.kernel.rotate(a, axis), self.kernel.rotate(b, axis))
 
     def project(self, matrix: np.ndarray, levels: np.ndarray) -> np.ndarray:
         rows = self.kernel.spectrum()[1][levels]
         return np.einsum("li,li->i", compute.matmul(matrix, rows), rows)
 
     def multiply_tangents(self, tangents: np.ndarray, x: np.ndarray, axis: int) -> np.ndarray:
-        stacked = self._rotated(x, axis) * along_axis(tangents, axis, x.ndim)
-        return compute.mode_product(stacked, self.kernel.spectrum()[1], axis, stacked)
+        stacked = self.kernel.rotate(x, axis) * along_axis(tangents, axis, x.ndim)
+        return self.kernel.rotate_back(stacked, axis)

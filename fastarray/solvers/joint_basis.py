@@ -21,6 +21,7 @@ from fastarray.factors import (
     RidgeFactor,
     TermGradient,
 )
+from fastarray.factors.base import scaled
 from fastarray.solvers.base import Inverse
 
 
@@ -128,14 +129,16 @@ class JointBasis(Inverse):
         return self._oriented(self.columns**2 @ (1 / self.values) @ self._lines.T**2)
 
     def _dual(self, x: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
-        out = compute.mode_product(x, self._shared.kernel.transposed_basis, self._line_axis, out)
+        out = self._shared.kernel.rotate(x, self._line_axis, out)
         compute.mode_product(out, self.columns.T, self._column_axis, out)
-        return elementwise.apply(np.divide, out, self._divisor, out=out)
+        return elementwise.apply(
+            np.divide, out, self._divisor.astype(out.dtype, copy=False), out=out
+        )
 
     def solve(self, x: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
         out = self._dual(x, out)
         compute.mode_product(out, self.columns, self._column_axis, out)
-        return compute.mode_product(out, self._lines, self._line_axis, out)
+        return self._shared.kernel.rotate_back(out, self._line_axis)
 
     def gram(self, x: np.ndarray) -> np.ndarray:
         """x'P x for a stack whose arrays may broadcast along any slot."""
@@ -160,7 +163,7 @@ class JointBasis(Inverse):
         """By G and R only. `correction` (2, p, p) is what missing cells add, in the basis T."""
         dual, results = self._dual(x), []
         for index, spectrum in enumerate(self._shared.spectra):
-            weighted = elementwise.apply(np.multiply, dual, self._oriented(spectrum[None]))
+            weighted = scaled(dual, self._oriented(spectrum[None]))
             twice = compute.cross_scatter(dual, weighted, self._column_axis)
             twice -= self.shape[0] * np.diag((spectrum / self.values).sum(axis=1))
             if correction is not None:

@@ -206,3 +206,17 @@ def test_tangents_act_as_their_matrices(case):
         x = case.stack(axis, leading=1)
         expected = np.concatenate([along(change, x, axis) for change in changes])
         assert_close(case.factor.multiply_tangents(tangents, x, axis), expected, 1e-7)
+
+
+@pytest.mark.parametrize("axis", [1, 3])
+def test_products_in_single_precision(case, axis):
+    x = case.stack(axis).astype(np.float32)
+    for method, matrix in [("multiply", case.matrix), ("solve", case.precision)] * 3:
+        getattr(case.factor, method)(own := x.copy(), axis, own, 0.5)
+        assert_close(own, along(0.5 * matrix, x, axis), 1e-5)
+    root = np.eye(case.factor.size, dtype=np.float32)
+    case.factor.colour(root, 0)
+    assert_close(root @ root.T, case.matrix, 1e-5)
+    assert_close(
+        case.factor.outer(x, x, axis), case.factor.outer(*[x.astype(float)] * 2, axis), 1e-5
+    )
