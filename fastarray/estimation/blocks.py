@@ -157,7 +157,6 @@ class SampledBlocks(_Blocks):
         self.trial.error = _SOLVE_ERROR * max(gain, 2 * self.resolution(0.0))
 
     def conclude(self, point: Point, value: float) -> tuple[float, float]:
-        self.n_evaluations += 1
         columns = self.form.columns_of(self.cov.terms(point.theta))
         try:
             deviance, error = self.trial.deviance(columns)

@@ -8,12 +8,22 @@ import numpy as np
 
 from fastarray.cov.base import BOUNDARY, Gamma
 from fastarray.cov.kernel import KernelStructure
-from fastarray.cov.model import Component
+from fastarray.cov.model import Component, CovarianceModel
+from fastarray.cov.unstructured import Unstructured
 from fastarray.estimation.objective import Evaluation, Objective
 from fastarray.factors import DenseFactor, DiagonalFactor, RidgeGradient, ThinGradient
 
 REMEDY = "cov.Unstructured(shrinkage=1), a factor model such as cov.FactorAnalytic(1)"
+_COMPLETE = "To fill in the missing cells, fa.complete chooses such a model itself."
 _UNBOUNDED = -0.25  # halfway between the two kinds of slope
+# For how many steps an eigenvalue must have been falling, by the share of the mean that it is
+# below: the further it is from zero, the more evidence is needed.
+_STEPS_OF_DESCENT = {1e-3: 6, 1e-2: 20}
+_FIRST_WATCHED = 10  # steps; most fits have ended by then, and should not pay for the watch
+# Toward a maximum, the slope fades with the distance left. One that keeps this share while
+# the eigenvalue halves has no maximum in sight.
+_UNFADED = 0.8
+_CHEAP_NEWTON = 10.0  # evaluations for a step; at that price Newton soon finds what lies ahead
 
 
 def _diagonal(gamma: Gamma) -> np.ndarray:
@@ -35,6 +45,59 @@ def collapsing(evaluation: Evaluation) -> list[Component]:
             ):
                 found.append(c)
     return found
+
+
+def _has_no_end(shares: np.ndarray, slopes: np.ndarray, size: int) -> bool:
+    """Whether the least of `size` eigenvalues has halved over enough steps, its slope unfaded."""
+    higher = np.flatnonzero(shares > 2 * shares[-1])
+    steps = min((n for share, n in _STEPS_OF_DESCENT.items() if shares[-1] < share), default=np.inf)
+    if not higher.size or len(shares) < steps:
+        return False
+    # Medians, since accelerated steps overshoot.
+    earlier, later = map(
+        np.median, np.array_split(slopes[min(higher[-1], len(shares) - steps) :], 2)
+    )
+    return bool(-size < later < min(_UNBOUNDED, _UNFADED * earlier))
+
+
+class Descent:
+    """Tells early that a slow fit is on its way to a singular factor.
+
+    A combination of m levels that only about m fibres inform can be fitted exactly. ℓ then has
+    the slope of ``−log(v) / 2`` for each of them, by its variance v, however small that gets.
+    """
+
+    def __init__(self, objective: Objective) -> None:
+        self._objective = objective
+        self._is_slow: bool | None = None
+        # For each factor: its least eigenvalue and the slope, step by step.
+        self._courses: dict[int, list[tuple[float, float]]] = {}
+
+    def follow(self, evaluation: Evaluation, n_steps: int) -> str | None:
+        """Note an accepted step; returns the warning if the fit should end here."""
+        if n_steps < _FIRST_WATCHED:
+            return None
+        if self._is_slow is None:
+            self._is_slow = self._objective.newton_cost() > _CHEAP_NEWTON
+        for index, c in enumerate(evaluation.cov.varying() if self._is_slow else []):
+            if not isinstance(c.structure, Unstructured) or c.structure.is_penalised:
+                continue
+            units = np.outer(c.structure.units, c.structure.units)
+            values, vectors = np.linalg.eigh(
+                evaluation.terms[c.term].factors[c.key].dense() / units
+            )
+            gamma, least = evaluation.term_gradients[c.term].factors[c.key] * units, vectors[:, 0]
+            share, slope = values[0] / values.mean(), values[0] * (least @ gamma @ least)
+            self._courses.setdefault(index, []).append((share, slope))
+            shares, slopes = np.transpose(self._courses[index])
+            if _has_no_end(shares, slopes, len(values)):
+                return (
+                    f"The fit did not converge: it was stopped after {n_steps} steps, because the "
+                    f"covariance on {evaluation.cov.locate(c)} is heading for a singular one. Its "
+                    f"least eigenvalue is {share:.0e} of the mean and still falling, as too few "
+                    f"observed fibres inform it. Use {REMEDY}. {_COMPLETE}"
+                )
+        return None
 
 
 def _noise_vanishes(evaluation: Evaluation) -> bool:
@@ -69,5 +132,33 @@ def why_unbounded(
     return (
         f"The fit did not converge, because the likelihood grows without bound as the "
         f"covariance becomes singular: {what}. A level is duplicated or constant, or there "
-        f"are too few replicates. Use {REMEDY}, or leave a level out."
+        f"are too few replicates. Use {REMEDY}, or leave a level out. {_COMPLETE}"
     )
+
+
+def why_stalled(cov: CovarianceModel, theta: np.ndarray) -> str:
+    """The warning for a fit whose solves no longer finish. It names the likeliest cause."""
+    terms = cov.terms(theta)
+    ratios = {
+        cov.locate(c): _eigenvalue_ratio(factor)
+        for c in cov.varying()
+        if isinstance(factor := terms[c.term].factors[c.key], DenseFactor)
+    }
+    detail = ""
+    if ratios:
+        place = min(ratios, key=ratios.__getitem__)
+        detail = (
+            f" (on {place}, the least eigenvalue of the correlations is "
+            f"{max(ratios[place], 0.0):.0e} of the largest)"
+        )
+    return (
+        "The fit did not converge: it was stopped because the covariance is heading for a "
+        f"singular one{detail}, and the iterative solver can no longer solve with it. "
+        f"Use {REMEDY}, a noise term, or solver='direct'. {_COMPLETE}"
+    )
+
+
+def _eigenvalue_ratio(factor: DenseFactor) -> float:
+    deviations = np.sqrt(factor.diagonal())
+    values = np.linalg.eigvalsh(factor.dense() / np.outer(deviations, deviations))
+    return float(values[0] / values[-1])

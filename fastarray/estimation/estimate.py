@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,17 +17,19 @@ from fastarray.data.array import ArrayData
 from fastarray.data.constants import WithoutConstants, without_constants
 from fastarray.data.contract import Data
 from fastarray.data.grid import Axes, Grid
-from fastarray.errors import InputError, NotPositiveDefinite
+from fastarray.errors import ConvergenceWarning, InputError, NotPositiveDefinite, warn
 from fastarray.estimation import diagnostics
 from fastarray.estimation.blocks import NearlySingular, SampledBlocks, block_objective
 from fastarray.estimation.chunked import ChunkedObjective, is_sum_over_chunks
+from fastarray.estimation.closing import Closing, Values
+from fastarray.estimation.degeneracy import why_stalled
 from fastarray.estimation.exact import ExactObjective
 from fastarray.estimation.flipflop import run_flipflop
 from fastarray.estimation.likelihood import Likelihood
 from fastarray.estimation.objective import Objective, Point
 from fastarray.estimation.optimisers.choice import maximise
 from fastarray.estimation.optimisers.progress import Progress
-from fastarray.estimation.sampled import SampledObjective
+from fastarray.estimation.sampled import SampledObjective, Stalled
 from fastarray.estimation.start import start
 from fastarray.estimation.warm_start import warm_start
 from fastarray.mean.identification import Identification
@@ -50,17 +52,36 @@ class Options:
 
 @dataclass(frozen=True)
 class Outcome:
-    """How a fit went, in plain numbers."""
+    """How a fit went. Its `loglik`, `loglik_se` and `history` may take long at their first use."""
 
-    loglik: float
-    loglik_se: float
+    closing: Closing
     converged: bool
-    history: list[float]
+    n_iter: int
     solver: str
     n_evaluations: int
     n_obs: int
     n_mean_params: int
     n_cov_params: int
+
+    @classmethod
+    def of(cls, loglik: float, loglik_se: float, history: list[float], **others: Any) -> "Outcome":
+        """From plain numbers."""
+        return cls(Closing(Values(loglik, loglik_se, history)), n_iter=len(history), **others)
+
+    @property
+    def loglik(self) -> float:
+        """ℓ at the estimate, without the penalties."""
+        return self.closing.values.loglik
+
+    @property
+    def loglik_se(self) -> float:
+        """Its Monte Carlo error."""
+        return self.closing.values.loglik_se
+
+    @property
+    def history(self) -> list[float]:
+        """The objective after each step."""
+        return self.closing.values.history
 
     @property
     def n_params(self) -> int:
@@ -197,6 +218,15 @@ def _optimise(objective: Objective, point: Point, options: Options) -> Progress:
     progress = Progress(objective, point, options.tol, options.max_iter, options.progress)
     try:
         (run_flipflop if options.method == "flipflop" else maximise)(objective, progress)
+        # Only solves that have converged can show that a fit has, or that it cannot.
+        while isinstance(objective, SampledObjective) and objective.tighten(progress.converged):
+            progress.converged = False
+            if not progress.may_continue:
+                break
+            maximise(objective, progress)
+    except Stalled:
+        progress.converged = False
+        progress.trouble = progress.trouble or why_stalled(objective.cov, progress.point.theta)
     except NotPositiveDefinite:
         if not math.isfinite(progress.value):
             raise
@@ -220,6 +250,19 @@ def _maximise(
             point = handover.point
     objective = _objective(data, cov, mean, point, options)
     return objective, _optimise(objective, point, options)
+
+
+def _closing_values(objective: Objective, progress: Progress, n_threads: int | None) -> Values:
+    with threads.limit(n_threads), np.errstate(all="ignore"):
+        value, error = objective.conclude(progress.point, progress.value)
+    if progress.converged and not math.isfinite(value):
+        warn(
+            "The log-likelihood is NaN: the fitted covariance is too close to singular for the "
+            "iterative solver to give it. Use shrinkage or a noise term, or solver='direct'.",
+            ConvergenceWarning,
+        )
+    shift = value - progress.value
+    return Values(value + progress.penalty, error, [own + shift for own in progress.history])
 
 
 def estimate(
@@ -246,22 +289,25 @@ def estimate(
         if init is not None:
             point = warm_start(cov, mean, point, init.cov, init.mean, init.point)
         objective, progress = _maximise(data, cov, mean, point, options)
-        value, error = objective.conclude(progress.point, progress.value)
-        progress.converged &= math.isfinite(value)
+        has_probes = isinstance(objective, SampledBlocks)
+        if isinstance(objective, SampledObjective):
+            has_probes = objective.has_probes
+            objective.end_search()
+        # With probes, the log-likelihood can cost more than the whole search.
+        close = partial(_closing_values, objective, progress, options.threads)
+        closing = Closing(close if has_probes else close())
         theta, beta = cov.normalise(progress.point.theta), mean.constrained(progress.point.beta)
         identification = mean.identify(beta)
         n_uninformed = diagnostics.warn_of_uninformed(cov, theta, data)
         diagnostics.warn_of_unknown(cov, identification.undetermined(), ~np.isnan(_constants(data)))
-        if error:
+        if has_probes:
             diagnostics.warn_of_probe_error(cov, data.n_obs)
         diagnostics.warn_of_doubts(cov, theta, progress)
         parameters = Parameters(cov.describe(theta), mean.describe(beta))
-    shift = value - progress.value
     outcome = Outcome(
-        loglik=value + progress.penalty,
-        loglik_se=error,
+        closing=closing,
         converged=bool(progress.converged and not progress.trouble),
-        history=[own + shift for own in progress.history],
+        n_iter=len(progress.history),
         solver="iterative" if isinstance(objective, SampledObjective | SampledBlocks) else "direct",
         n_evaluations=objective.n_evaluations,
         n_obs=data.n_obs,

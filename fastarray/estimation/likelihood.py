@@ -3,6 +3,7 @@
 import math
 import weakref
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -50,12 +51,18 @@ class Likelihood:
             self.wanted[component.term].add(self.layout.slot_of(component.axes))
         self._room: tuple[np.ndarray, weakref.ref[Solution]] | None = None
 
-    def room_for(self, solution: "Solution") -> np.ndarray:
+    def room_for(self, solution: "Solution", dtype: Any) -> np.ndarray:
         """Two packed arrays. Fresh memory is slow, so those of a discarded solution are reused."""
-        is_free = self._room is not None and self._room[1]() is None
-        arrays = self._room[0] if self._room and is_free else np.empty((2, 1, *self.layout.shape))
+        if self._room and self._room[1]() is None and self._room[0].dtype == dtype:
+            arrays = self._room[0]
+        else:
+            arrays = np.empty((2, 1, *self.layout.shape), dtype)
         self._room = arrays, weakref.ref(solution)
         return arrays
+
+    def free_room(self) -> None:
+        """Keep no arrays for later solutions."""
+        self._room = None
 
 
 class Solution(Evaluation):
@@ -77,10 +84,14 @@ class Solution(Evaluation):
             )
             point = Point(point.theta, beta)
         else:
-            self.x, self.alpha = likelihood.room_for(self)
+            self.x, self.alpha = likelihood.room_for(self, self._precision())
             self.inverse.solve(residuals.at(point.beta, self.x), self.alpha)
         self._is_restricted = profile and likelihood.reml
         super().__init__(likelihood.cov, point, terms)
+
+    def _precision(self) -> Any:
+        """The type of `x` and `alpha`, where the mean is not profiled."""
+        return np.float64
 
     @cached_property
     def loglik(self) -> float:  # type: ignore[override]
@@ -119,4 +130,5 @@ class Solution(Evaluation):
 
     def score(self, design: Design) -> np.ndarray:
         """X'W r, the derivatives by the coefficients of a design."""
-        return design.adjoint(self.likelihood.layout.unpack(self.alpha[:1], design.shape))[0]
+        alpha = self.likelihood.layout.unpack(self.alpha[:1], design.shape)
+        return design.adjoint(alpha.astype(float, copy=False))[0]

@@ -2,6 +2,7 @@
 
 import math
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
@@ -9,6 +10,8 @@ from fastarray.errors import NotPositiveDefinite
 from fastarray.estimation.exact import ExactObjective
 from fastarray.estimation.likelihood import Likelihood, Solution
 from fastarray.estimation.objective import Evaluation, Point
+from fastarray.solvers.iterative.inverse import IterativeInverse
+from fastarray.solvers.iterative.solver import IterativeSolver
 
 # Gains below this, times the root of the number of parameters, are lost in the probes' error.
 _RESOLUTION = 0.002
@@ -19,6 +22,10 @@ _SLOPE_GROWTH = 10.0  # a slope that grows more in one step has met a singularit
 def _score(evaluation: Evaluation) -> np.ndarray:
     """The gradient without the penalties."""
     return evaluation.gradient + np.append(evaluation.penalty_gradient, 0 * evaluation.point.beta)
+
+
+class Stalled(Exception):
+    """The solves no longer finish within their budget, so the fit cannot go on."""
 
 
 class Trapezoid:
@@ -43,6 +50,10 @@ class Trapezoid:
 class _Integrated(Solution):
     rule: Trapezoid
 
+    def _precision(self) -> Any:
+        inverse = self.inverse
+        return inverse.precision.search if isinstance(inverse, IterativeInverse) else np.float64
+
     @cached_property
     def loglik(self) -> float:  # type: ignore[override]
         return self.rule.loglik(self)
@@ -51,7 +62,8 @@ class _Integrated(Solution):
 class SampledObjective(ExactObjective):
     """Values are integrated from one accepted point to the next, and only the last is estimated.
 
-    Solves start from the last ones, and are only as accurate as progress calls for.
+    Solves start from the last ones, and are only as accurate as progress calls for and their
+    `Budget` allows.
     """
 
     # Single precision is twice as fast, and its rounding is lost in the probes' error.
@@ -59,14 +71,23 @@ class SampledObjective(ExactObjective):
 
     def __init__(self, likelihood: Likelihood) -> None:
         super().__init__(likelihood)
+        assert isinstance(likelihood.plan.solver, IterativeSolver)
         self._rule, self._solver = Trapezoid(), likelihood.plan.solver
         self._solver.allow_error(math.inf)
+        self.has_probes, self._budget = self._solver.needs_probes, self._solver.budget
+        self._gain = 0.0  # of the last evaluation, if it was accepted
+        # How the solves ended at the last accepted point.
+        self._was_cut_short = self._was_loose = False
 
     def _needs_best_mean(self) -> bool:
         # The best mean costs a solve for each coefficient, and scoring can do without it.
         return self.reml or (self.cov.n_terms > 1 and not self.has_expected_information)
 
     def _evaluate(self, point: Point, profile: bool) -> Solution:
+        self._budget.review(self._gain)
+        self._gain = 0.0
+        if self._budget.is_spent:
+            raise Stalled
         solution = _Integrated(self.likelihood, point, profile or self._always_profiles)
         solution.rule = self._rule
         return solution
@@ -76,11 +97,26 @@ class SampledObjective(ExactObjective):
 
     def accept(self, evaluation: Evaluation) -> None:
         gain, self._rule = evaluation.value - self._rule.value, Trapezoid(evaluation)
+        self._gain, self._was_cut_short = gain, self._budget.left > 0
+        self._was_loose = self.has_probes and self._budget.error > self.resolution(0.0)
+        self._allow_for(gain)
+
+    def _allow_for(self, gain: float) -> None:
         self._solver.allow_error(_SOLVE_ERROR * max(gain, 10 * self.resolution(0.0)))
 
-    def conclude(self, point: Point, value: float) -> tuple[float, float]:
-        self.n_evaluations += 1
+    def tighten(self, converged: bool) -> bool:
+        """Make solves as good as they get; returns whether worse ones may have ended the search."""
+        self._budget.steps = self._budget.limit
+        self._allow_for(0.0)
+        return self._was_cut_short or self._budget.left > 0 or (self._was_loose and not converged)
+
+    def end_search(self) -> None:
+        """Free the memory that only the search needs. Solves are tight from here on."""
         self._solver.allow_error(0.0)
+        self.likelihood.free_room()
+
+    def conclude(self, point: Point, value: float) -> tuple[float, float]:
+        self.end_search()
         try:
             solution = Solution(self.likelihood, point, profile=self.reml)
             return solution.value, solution.inverse.logdet_error() / 2

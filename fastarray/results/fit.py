@@ -3,7 +3,7 @@
 import os
 from collections.abc import Callable, Mapping
 from contextlib import AbstractContextManager
-from functools import partial
+from functools import cached_property, partial
 from typing import Any, ClassVar
 
 import numpy as np
@@ -69,16 +69,39 @@ class Fit:
         self._estimate, self._form, self.warnings = estimate, form, warnings
         self._errors = StandardErrors(estimate)
         outcome = estimate.outcome
-        self.loglik, self.loglik_se = float(outcome.loglik), float(outcome.loglik_se)
-        self.converged, self.history = outcome.converged, np.array(outcome.history)
-        self.n_iter, self.n_evaluations = len(outcome.history), outcome.n_evaluations
+        self.converged = outcome.converged
+        self.n_iter, self.n_evaluations = outcome.n_iter, outcome.n_evaluations
         self.method, self.solver = estimate.options.method, outcome.solver
         self.n_obs, self.n_params = outcome.n_obs, outcome.n_params
-        self.aic, self.bic = information_criteria(estimate)
         self.covariance = Covariance(estimate, form)
 
     def _threads(self) -> AbstractContextManager[None]:
         return threads.limit(self._estimate.options.threads)
+
+    @cached_property
+    def loglik(self) -> float:
+        """The log-likelihood. An iterative fit computes it when it is first needed."""
+        return float(self._estimate.outcome.loglik)
+
+    @cached_property
+    def loglik_se(self) -> float:
+        """The Monte Carlo error of `loglik`."""
+        return float(self._estimate.outcome.loglik_se)
+
+    @cached_property
+    def history(self) -> np.ndarray:
+        """(n_iter,): the objective after each accepted step."""
+        return np.array(self._estimate.outcome.history)
+
+    @cached_property
+    def aic(self) -> float:
+        """Akaike's information criterion."""
+        return information_criteria(self._estimate)[0]
+
+    @cached_property
+    def bic(self) -> float:
+        """Schwarz's information criterion."""
+        return information_criteria(self._estimate)[1]
 
     @property
     def boundary(self) -> list[str]:
@@ -505,4 +528,6 @@ class Fit:
 
     def __repr__(self) -> str:
         state = "converged" if self.converged else "NOT converged"
-        return f"<fastarray.Fit: {self.covariance!r}; loglik {self.loglik:.3f}; {state}>"
+        if self._estimate.outcome.closing.is_known:
+            state = f"loglik {self.loglik:.3f}; {state}"
+        return f"<fastarray.Fit: {self.covariance!r}; {state}>"

@@ -46,7 +46,7 @@ def _facts(estimate: Estimate) -> list[str]:
     left = {
         "Method": method.upper() if method != "flipflop" else "flip-flop",
         "Solver": outcome.solver,
-        "Converged": f"{'yes' if outcome.converged else 'NO'}, after {len(outcome.history)} steps",
+        "Converged": f"{'yes' if outcome.converged else 'NO'}, after {outcome.n_iter} steps",
         **count,
     }
     right = {

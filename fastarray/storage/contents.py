@@ -104,5 +104,5 @@ def rebuild(saved: dict[str, Any], number: int) -> Fit:
             saved = saved | format1.meaning(saved, cov, mean)
         parameters = Parameters(saved["terms"], saved["coefficients"])
         kind = RecordEstimate if is_records else Estimate
-        estimate = kind(data, cov, mean, parameters, options, Outcome(**fields(_OUTCOME)))
+        estimate = kind(data, cov, mean, parameters, options, Outcome.of(**fields(_OUTCOME)))
         return as_fit(estimate, Form(**fields(_FORM)), saved["warnings"])

@@ -5,7 +5,7 @@ import sys
 from typing import Any
 
 from fastarray.errors import NotPositiveDefinite
-from fastarray.estimation.degeneracy import collapsing, why_unbounded
+from fastarray.estimation.degeneracy import Descent, collapsing, why_unbounded
 from fastarray.estimation.objective import Evaluation, Objective, Point
 
 _COLLAPSE_PATIENCE = 4  # steps: a fit can brush a singularity and leave, but not stay on it
@@ -25,7 +25,7 @@ class Progress:
         self.converged = False
         # Why the point is no maximum, if more steps would not help.
         self.trouble: str | None = None
-        self._collapsed_steps = 0
+        self._collapsed_steps, self._descent, self._is_descending = 0, Descent(objective), False
         self._bar: Any = None
         if show or (show is None and sys.stderr is not None and sys.stderr.isatty()):
             from tqdm import tqdm
@@ -62,6 +62,8 @@ class Progress:
         """Take a step."""
         self._collapsed_steps = self._collapsed_steps + 1 if self._visit(evaluation) else 0
         self.history.append(self.value)
+        if warning := self._descent.follow(evaluation, len(self.history)):
+            self.trouble, self._is_descending = self.trouble or warning, True
         if self._bar is not None:
             self._bar.set_postfix_str(f"objective {self.value:.3f}", refresh=False)
             self._bar.update()
@@ -69,7 +71,7 @@ class Progress:
     @property
     def may_continue(self) -> bool:
         """Whether another step is allowed and could help."""
-        hopeless = self._collapsed_steps >= _COLLAPSE_PATIENCE
+        hopeless = self._is_descending or self._collapsed_steps >= _COLLAPSE_PATIENCE
         return not (self.converged or hopeless) and len(self.history) < self.max_iter
 
     def close(self) -> None:

@@ -140,7 +140,7 @@ def estimate_records(
         checks.warn_of_ridges(cov, objective.ridges.ends(theta, slack=10).values())
         diagnostics.warn_of_doubts(cov, theta, progress)
         parameters = Parameters(cov.describe(theta), mean.describe(beta))
-    outcome = Outcome(
+    outcome = Outcome.of(
         loglik=progress.value + progress.penalty,
         loglik_se=0.0,
         converged=bool(progress.converged and not progress.trouble),

@@ -8,16 +8,21 @@ Either gives the traces that the gradient needs.
 import math
 from abc import abstractmethod
 from collections.abc import Iterator
-from functools import cached_property, reduce
+from functools import cached_property, partial, reduce
+from typing import Any
 
 import numpy as np
 
 from fastarray import compute
 from fastarray.compute import elementwise
+from fastarray.errors import NotPositiveDefinite
 from fastarray.factors import DenseFactor, Kronecker, TermGradient
+from fastarray.factors.base import empty_like, scaled
 from fastarray.solvers.base import LARGEST_INFLATION, Inverse
 from fastarray.solvers.exact.sides import MissingSide, quadratic_gradient
+from fastarray.solvers.iterative.budget import Budget
 from fastarray.solvers.iterative.krylov import Run, Tolerance, conjugate_gradients
+from fastarray.solvers.iterative.precision import Precision
 from fastarray.solvers.iterative.preconditioner import BlockJacobi, Blocks, block_term
 from fastarray.solvers.iterative.probes import Probes
 from fastarray.solvers.joint_basis import JointBasis
@@ -28,6 +33,16 @@ _FIRST = 1e-3  # at the start of a fit, where a rough direction serves
 _QUADRATURE = 1e-5  # for the determinant, whose probes leave a larger error anyway
 _MEAN_ERROR = 1e-5  # allowed in a conditional mean: squared, in conditional standard deviations
 _WORST_CONDITION = 1e10  # allowing for more would ask for residuals below rounding
+_UNCHECKED = 1e4  # a solve that may leave this many times its rounding needs no refinement
+_REFINEMENT = 1e-2  # of a residual's size: a run in single precision that leaves more has failed
+_SINGLE_STEPS = 500  # so has one that needs more, since rounding then delays it badly
+
+
+def _room_for(dtype: Any, work: np.ndarray) -> np.ndarray:
+    """An array like `work` in another precision, in the same memory if there is room."""
+    if work.itemsize < np.dtype(dtype).itemsize:
+        return np.empty(work.shape, dtype)
+    return work.reshape(-1).view(dtype)[: work.size].reshape(work.shape)
 
 
 class IterativeInverse(Inverse):
@@ -39,10 +54,15 @@ class IterativeInverse(Inverse):
     _precondition: BlockJacobi
 
     def __init__(
-        self, blocks: Blocks, probes: Probes, terms: list[Kronecker], inflation: float
-    ) -> None:
-        self._cells, self._probes, self._terms = blocks.cells, probes, terms
+        self, blocks: Blocks, probes: Probes, budget: Budget, terms: list[Kronecker],
+        inflation: float,
+    ) -> None:  # fmt: skip
+        self._cells, self._probes, self._budget, self._terms = blocks.cells, probes, budget, terms
         self._relative = _TIGHT
+        self.precision = Precision.of(terms, inflation, probes.observed.size)
+        self._is_single = self.precision.steps == np.float32
+        # Only the first solve is for the same arrays as the last evaluation's first.
+        self._has_solved = False
         # Where V is well conditioned, the course of the residuals is a good guide by itself.
         self._condition = min(inflation * min(1.0, inflation / LARGEST_INFLATION), _WORST_CONDITION)
 
@@ -54,57 +74,113 @@ class IterativeInverse(Inverse):
     def _residual(self, x: np.ndarray, solution: np.ndarray, work: np.ndarray) -> np.ndarray:
         """What `solution` leaves of the equations for the arrays `x`; `work` may be `x`."""
 
-    @property
-    def _tolerance(self) -> Tolerance:
-        if (error := self._probes.error) == 0:
-            return Tolerance(0.0, self._relative)
-        return Tolerance(error, _TIGHT) if error < math.inf else Tolerance(0.0, _FIRST)
-
     def _multiply(self, vectors: np.ndarray, out: np.ndarray, work: np.ndarray) -> np.ndarray:
         compute.expand(vectors, self._cells, work)
         return compute.compress(self._product(work, work), self._cells, out)
 
-    def _improve(
-        self, x: np.ndarray, solution: np.ndarray, work: np.ndarray, tolerance: Tolerance
+    def _iterate(
+        self, solution: np.ndarray, residual: np.ndarray, work: np.ndarray, tolerance: Tolerance
     ) -> Run:
+        """Conjugate gradients, in the precision of the `residual`."""
         return conjugate_gradients(
-            lambda vectors, out: self._multiply(vectors, out, work),
+            partial(self._multiply, work=_room_for(residual.dtype, work)),
             self._precondition,
             solution,
-            self._residual(x, solution, work),
+            residual,
             tolerance,
             self._condition,
         )
 
-    def _start(self, kind: str, count: int) -> np.ndarray:
-        """Solutions to improve in place: the last ones of this kind, or zeros."""
-        kept, key = self._probes.solutions if self._probes.error else {}, (kind, count)
-        if key not in kept or not np.isfinite(kept[key][:, 0]).all():
-            kept[key] = np.zeros((count, len(self._cells)))
-        return kept[key]
+    def _improve(
+        self, x: np.ndarray, solution: np.ndarray, work: np.ndarray, tolerance: Tolerance
+    ) -> Run:
+        """One run, in single precision unless that has failed."""
+        residual = self._residual(x, solution, work)
+        if self._is_single:
+            residual = residual.astype(np.float32, copy=False)
+            try:
+                return self._iterate(solution, residual, work, tolerance)
+            except NotPositiveDefinite:
+                self._is_single = False
+        return self._iterate(solution, residual.astype(float, copy=False), work, tolerance)
+
+    def _refine(self, x: np.ndarray, solution: np.ndarray, work: np.ndarray) -> None:
+        """Iterative refinement: runs in single precision, each from a residual in double.
+
+        If one does not lower that residual, double precision takes over.
+        """
+        residual, allowed = self._residual(x, solution, work), np.zeros(len(x))
+        while self._is_single:
+            reach = max(self._relative, self.precision.rounding)
+            tolerance = Tolerance(allowed, reach, _SINGLE_STEPS)
+            try:
+                run = self._iterate(solution, residual.astype(np.float32), work, tolerance)
+            except NotPositiveDefinite:
+                solution[:], self._is_single = 0.0, False
+                residual = self._residual(x, solution, work)
+                break
+            allowed = np.maximum(allowed, self._relative * run.removed)
+            residual = self._residual(x, solution, work)
+            rounded = residual.astype(np.float32)
+            self._precondition(rounded, preconditioned := np.empty_like(rounded))
+            sizes = np.abs(compute.row_dots(rounded, preconditioned))
+            is_done = sizes * run.magnification <= allowed
+            if is_done.all():
+                return
+            is_lower = sizes < _REFINEMENT * run.sizes[0]
+            self._is_single = bool((is_done | is_lower).all()) and not run.is_cut_short
+        self._iterate(solution, residual, work, Tolerance(allowed, self._relative))
+
+    def _solve_rows(
+        self, x: np.ndarray, solution: np.ndarray, work: np.ndarray, is_warm: bool
+    ) -> None:
+        """Improve `solution` as far as is asked for; during a fit, within the budget."""
+        budget = self._budget
+        if budget.error:
+            errors = (budget.error, _TIGHT) if budget.error < math.inf else (0.0, _FIRST)
+            steps = budget.steps if is_warm else budget.limit
+            run = self._improve(x, solution, work, Tolerance(*errors, steps))
+            if run.is_cut_short:
+                budget.left = max(budget.left, float(run.left.mean()))
+        elif self._relative > _UNCHECKED * self.precision.rounding or work is x:
+            self._improve(x, solution, work, Tolerance(0.0, self._relative))
+        else:
+            self._refine(x, solution, work)
+
+    def _start(self, kind: str, count: int, dtype: Any) -> tuple[np.ndarray, bool]:
+        """Solutions to improve in place, and whether they are the last ones of this kind."""
+        kept, key = self._probes.solutions if self._budget.error else {}, (kind, count)
+        is_warm = key in kept and bool(np.isfinite(kept[key][:, 0]).all())
+        shape = count, len(self._cells)
+        kept[key] = kept[key].astype(dtype, copy=False) if is_warm else np.zeros(shape, dtype)
+        return kept[key], is_warm
 
     def _solutions(self, x: np.ndarray, work: np.ndarray) -> np.ndarray:
-        solutions = self._start("data", len(x))
+        solutions, is_warm = self._start("data", len(x), work.dtype)
         for rows in self._probes.batches(len(x)):
-            self._improve(x[rows], solutions[rows], work[rows], self._tolerance)
+            self._solve_rows(x[rows], solutions[rows], work[rows], is_warm and not self._has_solved)
+        self._has_solved = True
         return solutions
 
-    def _draws(self, noise: np.ndarray) -> np.ndarray:
+    def _draws(self, noise: np.ndarray, dtype: Any = np.float64) -> np.ndarray:
         """Draws from N(0, V), from white noise with a stack for each term."""
-        total = self._terms[0].colour(elementwise.copy(noise[0]))
-        for term, own in zip(self._terms[1:], noise[1:], strict=True):
-            elementwise.apply(np.add, total, term.colour(elementwise.copy(own)), out=total)
+        total, *others = (
+            term.colour(scaled(own, 1.0, np.empty(own.shape, dtype)))
+            for term, own in zip(self._terms, noise, strict=True)
+        )
+        for other in others:
+            elementwise.apply(np.add, total, other, out=total)
         return total
 
     def _conditioned_probes(self) -> Iterator[np.ndarray]:
         """Batches of them, over the root of their number."""
-        count = self._probes.count
-        solutions = self._start("probes", count)
+        count, dtype = self._probes.count, self.precision.search
+        solutions, is_warm = self._start("probes", count, dtype)
         for rows in self._probes.batches(count):
-            draws = self._draws(self._probes.signs[:, rows])
-            self._improve(draws, solutions[rows], draws, self._tolerance)
+            draws = self._draws(self._probes.signs[:, rows], dtype)
+            self._solve_rows(draws, solutions[rows], draws, is_warm)
             compute.expand(solutions[rows], self._cells, draws)
-            yield elementwise.apply(np.multiply, draws, count**-0.5, out=draws)
+            yield scaled(draws, count**-0.5, draws) if count > 1 else draws
 
     def roughly_solve(self, x: np.ndarray, relative: float) -> np.ndarray:
         """`solve`, leaving this share of the squared error."""
@@ -128,7 +204,9 @@ class IterativeInverse(Inverse):
         for rows in probes.batches(count):
             shape = (probes.n_terms, rows.stop - rows.start, *probes.observed.shape)
             draws = self._draws(rng.standard_normal(shape))
-            run = self._improve(draws, np.zeros((len(draws), size)), draws, tolerance)
+            # In double precision, since the error of these sums can be below that of singles.
+            zeros = np.zeros((len(draws), size))
+            run = self._iterate(zeros, self._residual(draws, zeros, draws), draws, tolerance)
             rules.append(run.quadrature())
         nodes, weights = map(np.concatenate, zip(*rules, strict=True))
         if not nodes.min() > 0:
@@ -153,11 +231,12 @@ class ByMissing(IterativeInverse):
         self,
         blocks: Blocks,
         probes: Probes,
+        budget: Budget,
         terms: list[Kronecker],
         inflation: float,
         basis: JointBasis | None,
     ) -> None:
-        super().__init__(blocks, probes, terms, inflation)
+        super().__init__(blocks, probes, budget, terms, inflation)
         # Conditional means multiply what is left of the residual by V, which magnifies it.
         self._relative = min(_TIGHT, _MEAN_ERROR / inflation**3)
         self._basis, split, term = basis, blocks.split, terms[0]
@@ -183,7 +262,7 @@ class ByMissing(IterativeInverse):
         return compute.compress(self._product(work, work), self._cells, residual)
 
     def solve(self, x: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
-        out = np.empty(x.shape) if out is None else out
+        out = empty_like(x) if out is None else out
         elementwise.apply(np.multiply, x, self._probes.observed, out=x)
         compute.expand(np.negative(self._solutions(x, out)), self._cells, x, clear=False)
         return self._product(x, out)
@@ -213,9 +292,10 @@ class ByObserved(IterativeInverse):
     """Solves ``V_OO α = x_O``."""
 
     def __init__(
-        self, blocks: Blocks, probes: Probes, terms: list[Kronecker], inflation: float
-    ) -> None:
-        super().__init__(blocks, probes, terms, inflation)
+        self, blocks: Blocks, probes: Probes, budget: Budget, terms: list[Kronecker],
+        inflation: float,
+    ) -> None:  # fmt: skip
+        super().__init__(blocks, probes, budget, terms, inflation)
         split = blocks.split
         own = [
             block_term(t.scale, [f.diagonal() for f in t.factors[:split]], t.factors[split:])
@@ -231,15 +311,13 @@ class ByObserved(IterativeInverse):
         return out
 
     def _residual(self, x: np.ndarray, solution: np.ndarray, work: np.ndarray) -> np.ndarray:
-        residual = compute.compress(x, self._cells, np.empty(solution.shape))
+        residual = compute.compress(x, self._cells, empty_like(solution))
         if solution.any():
-            compute.combine(
-                residual, 1, self._multiply(solution, np.empty(solution.shape), work), -1
-            )
+            compute.combine(residual, 1, self._multiply(solution, empty_like(solution), work), -1)
         return residual
 
     def solve(self, x: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
-        out = np.empty(x.shape) if out is None else out
+        out = empty_like(x) if out is None else out
         return compute.expand(self._solutions(x, out), self._cells, out)
 
     def gradient(

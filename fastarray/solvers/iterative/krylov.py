@@ -10,25 +10,44 @@ from scipy import linalg
 from fastarray import compute
 from fastarray.errors import NotPositiveDefinite
 
-_MOST_STEPS = 3000  # a solve that needs more is taken to be singular, so that a fit cannot hang
+MOST_STEPS = 3000  # a solve that needs more is taken to be singular, so that a fit cannot hang
 
 # Writes its product with the first (k, n) stack into the second.
 Operator = Callable[[np.ndarray, np.ndarray], object]
 
 
 class Tolerance(NamedTuple):
-    """A solve ends when its squared error is below `absolute`, or `relative` of what it was."""
+    """A solve ends when its squared error is below `absolute`, or `relative` of what it was.
 
-    absolute: float
+    After `steps`, it is cut short. Without those, one that does not end is an error.
+    """
+
+    absolute: float | np.ndarray
     relative: float
+    steps: int | None = None
 
 
 @dataclass(frozen=True)
 class Run:
-    """The (steps, k) step lengths of a solve, and the (steps + 1, k) sizes of its residuals."""
+    """The (steps, k) step lengths of a solve, and the (steps + 1, k) sizes of its residuals.
+
+    A last residual's size times its `magnification` is about the squared error that is left.
+    """
 
     lengths: np.ndarray
     sizes: np.ndarray
+    magnification: np.ndarray | float = 1.0
+    is_cut_short: bool = False
+
+    @property
+    def removed(self) -> np.ndarray:
+        """The squared error that each row has lost."""
+        return np.sum(self.lengths * self.sizes[:-1], axis=0)
+
+    @property
+    def left(self) -> np.ndarray:
+        """An estimate of that which each row still has."""
+        return self.magnification * self.sizes[-1]
 
     def quadrature(self) -> tuple[np.ndarray, np.ndarray]:
         """Gauss quadrature for the spectrum of the preconditioned matrix: nodes and weights.
@@ -74,7 +93,7 @@ def conjugate_gradients(
     precondition(residual, direction)
     lengths, sizes = [], [compute.row_dots(residual, direction)]
     removed, floor = np.zeros(len(residual)), 1e-30 * sizes[0]
-    for step in range(1, _MOST_STEPS + 1):
+    for step in range(1, (tolerance.steps or MOST_STEPS) + 1):
         alive = sizes[-1] > floor
         multiply(direction, work)
         energy = compute.row_dots(direction, work)
@@ -92,13 +111,14 @@ def conjugate_gradients(
         window = min(step, max(3, step // 4))
         earlier = np.maximum(sizes[-1 - window], np.finfo(float).tiny)
         rate = np.minimum((sizes[-1] / earlier) ** (1 / window), 1 - 1 / (2 + 2 * step))
-        left = np.maximum(np.max(lengths[-window:], axis=0) / (1 - rate), condition) * sizes[-1]
+        magnification = np.maximum(np.max(lengths[-window:], axis=0) / (1 - rate), condition)
         allowed = np.maximum(tolerance.absolute, tolerance.relative * removed)
-        if ((left <= allowed) | (sizes[-1] <= floor)).all():
-            return Run(np.array(lengths), np.array(sizes))
+        is_done = ((magnification * sizes[-1] <= allowed) | (sizes[-1] <= floor)).all()
+        if is_done or step == tolerance.steps:
+            return Run(np.array(lengths), np.array(sizes), magnification, not is_done)
         growth = np.divide(sizes[-1], sizes[-2], out=np.zeros(len(energy)), where=alive)
         compute.combine(direction, growth, work, 1.0)
     raise NotPositiveDefinite(
-        f"Conjugate gradients did not converge in {_MOST_STEPS:,} steps, because the covariance is "
+        f"Conjugate gradients did not converge in {MOST_STEPS:,} steps, because the covariance is "
         "close to singular. Use shrinkage or a noise term, or solver='direct'."
     )

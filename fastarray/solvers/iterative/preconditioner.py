@@ -3,26 +3,37 @@
 import math
 from collections.abc import Sequence
 from functools import reduce
+from typing import Any
 
 import numpy as np
 
 from fastarray import compute
 from fastarray.compute import elementwise
-from fastarray.compute.patterns import Patterns
 from fastarray.factors import DiagonalFactor, Factor, Kronecker
-from fastarray.solvers.exact.sides import ObservedSide
 
 _CHEAP_FLOPS = 2e7  # blocks that cost less are hidden by the interpreter, whatever a product costs
+# The blocks' inverses may have as many entries as the array has cells, or else this many.
+_AFFORDABLE_ENTRIES = 2**26
 
 
-def exact_slots(shape: tuple[int, ...], share: float, product_flops: float) -> int:
-    """How many trailing slots the blocks can span, at no more than the cost of a product."""
-    for count in range(len(shape) - 1, 0, -1):
+def _block_sizes(selected: np.ndarray, n_exact: int) -> np.ndarray:
+    return selected.reshape(-1, math.prod(selected.shape[-n_exact:])).sum(axis=1)
+
+
+def exact_slots(selected: np.ndarray, product_flops: float) -> tuple[int, float]:
+    """How many trailing slots the blocks can span, if inverting them may cost only a product.
+
+    Also returns the number of entries in their inverses.
+    """
+    shape, affordable = selected.shape, max(product_flops, _CHEAP_FLOPS)
+    share = np.count_nonzero(selected) / selected.size
+    for count in range(min(len(shape), max(len(shape) - 1, 2)) - 1, 0, -1):
         size = share * math.prod(shape[-count:])
-        flops = math.prod(shape[:-count]) * (size**2 * (size + 200) + 3e4)
-        if flops <= max(product_flops, _CHEAP_FLOPS) and count < max(len(shape) - 1, 2):
-            return count
-    return 0
+        if math.prod(shape[:-count]) * (size**2 * (size + 200) + 3e4) <= affordable:
+            entries = float(np.square(_block_sizes(selected, count), dtype=float).sum())
+            if entries <= max(selected.size, _AFFORDABLE_ENTRIES):
+                return count, entries
+    return 0, 0.0
 
 
 def block_term(scale: float, diagonals: list[np.ndarray], exact: Sequence[Factor]) -> Kronecker:
@@ -36,34 +47,43 @@ class Blocks:
 
     def __init__(self, selected: np.ndarray, n_exact: int) -> None:
         self.split = selected.ndim - n_exact
-        self.cells = np.flatnonzero(selected)
-        self.shape = (math.prod(selected.shape[: self.split]), *selected.shape[self.split :])
-        self.patterns = None
+        self.cells = np.flatnonzero(selected).astype(np.int32 if selected.size < 2**31 else int)
+        self.starts = None
         if n_exact:
-            self.patterns = Patterns.group(selected.reshape(self.shape), np.arange(self.shape[0]))
+            self.starts = np.append(0, np.cumsum(_block_sizes(selected, n_exact)))
 
 
 class BlockJacobi:
-    """The inverse, on the selected cells, of a sum of terms made by `block_term`."""
+    """The inverse, on the selected cells, of a sum of terms made by `block_term`.
+
+    It is formed at its first use in each precision.
+    """
 
     def __init__(self, blocks: Blocks, terms: list[Kronecker]) -> None:
-        self._blocks, self._inverse = blocks, None
-        if blocks.patterns is not None:
-            self._inverse = ObservedSide(terms, blocks.patterns)
-        else:
-            self._diagonal = sum(t.scale * t.factors[0].diagonal()[blocks.cells] for t in terms)
+        self._blocks, self._terms = blocks, terms
+        self._formed: dict[Any, Any] = {}
+
+    def _form(self, dtype: Any) -> Any:
+        cells, starts, terms = self._blocks.cells, self._blocks.starts, self._terms
+        weights = np.column_stack([term.scale * term.factors[0].diagonal() for term in terms])
+        if starts is None:
+            return weights.sum(axis=1)[cells].astype(dtype)
+        factors = [[factor.dense() for factor in term.factors[1:]] for term in terms]
+        return compute.StoredInverses(cells, starts, factors, weights, dtype)
+
+    def _in_precision(self, dtype: Any) -> Any:
+        if dtype not in self._formed:
+            self._formed[dtype] = self._form(dtype)
+        return self._formed[dtype]
 
     def __call__(self, vectors: np.ndarray, out: np.ndarray) -> None:
-        if self._inverse is None:
-            elementwise.apply(np.divide, vectors, self._diagonal, out=out)
-            return
-        spread = compute.expand(
-            vectors, self._blocks.cells, np.empty((len(vectors), *self._blocks.shape))
-        )
-        compute.compress(self._inverse.solve(spread), self._blocks.cells, out)
+        formed = self._in_precision(vectors.dtype)
+        if self._blocks.starts is None:
+            elementwise.apply(np.divide, vectors, formed, out=out)
+        else:
+            formed.multiply(vectors, out)
 
     def logdet(self) -> float:
-        """The log-determinant of the blocks. Call it after a solve."""
-        if self._inverse is None:
-            return float(np.log(self._diagonal).sum())
-        return float(self._inverse.logdets().sum())
+        """The log-determinant of the blocks."""
+        formed = self._in_precision(np.dtype(float))
+        return float(np.log(formed).sum()) if self._blocks.starts is None else formed.logdet

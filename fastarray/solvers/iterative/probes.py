@@ -37,8 +37,7 @@ class Probes:
         seed: int,
     ) -> None:
         self.observed, self.n_terms, self.seed = observed, n_terms, seed
-        # As set by `Solver.allow_error`; the solutions are those of the data too.
-        self.error = 0.0
+        # Those of the data are kept here too.
         self.solutions: dict[tuple[str, int], np.ndarray] = {}
         shape, seen = observed.shape, np.count_nonzero(observed) / observed.size
         affordable = int(_SPARE_FLOPS / flops)
@@ -62,6 +61,11 @@ class Probes:
         signs *= 2
         signs -= 1
         return signs.reshape(shape)
+
+    def forget(self) -> None:
+        """Free the memory of the signs and the solutions."""
+        self.solutions.clear()
+        vars(self).pop("signs", None)
 
     def batches(self, count: int) -> Iterator[slice]:
         """Which of `count` right-hand sides are solved together."""

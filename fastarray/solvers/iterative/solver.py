@@ -11,6 +11,7 @@ from fastarray.errors import NotPositiveDefinite
 from fastarray.factors import Kronecker
 from fastarray.solvers.base import LARGEST_INFLATION, Cost, Inverse, Solver
 from fastarray.solvers.exact.sides import MissingSide
+from fastarray.solvers.iterative.budget import Budget
 from fastarray.solvers.iterative.inverse import ByMissing, ByObserved
 from fastarray.solvers.iterative.preconditioner import Blocks, exact_slots
 from fastarray.solvers.iterative.probes import Probes
@@ -53,31 +54,34 @@ class IterativeSolver(Solver):
         self._observed, self._shared = observed, shared
         seen = np.count_nonzero(observed) / observed.size
         self.by_missing = (n_terms == 1 or shared is not None) and seen >= _LEAST_SEEN
-        self._needs_probes = not (self.by_missing and seen == 1)
+        self.needs_probes = not (self.by_missing and seen == 1)
         solved = 1 - seen if self.by_missing else seen
         flops = observed.size * (product_flops + 5 * threads.STREAM_FLOPS)
         self._probes = Probes(observed, n_terms, solved, flops, evaluations, seed)
         count, rows = self._probes.count, min(self._probes.batch, self._probes.count)
-        self._n_exact = exact_slots(observed.shape, solved, flops * rows)
+        self.budget = Budget(flops * (1 + count))
+        self._batch_flops = flops * rows
+        entries = exact_slots(observed != self.by_missing, self._batch_flops)[1]
         arrays = 2 * rows + solved * (3 + count + 3 * rows) + n_terms * count / 8
         self.cost = Cost(
             flops=_TYPICAL_PRODUCTS * (1 + count) * flops,
             solve_flops=4 * _TYPICAL_PRODUCTS * flops,
-            n_bytes=8.0 * observed.size * arrays,
+            n_bytes=8.0 * (observed.size * arrays + entries),
         )
 
     @cached_property
     def _blocks(self) -> Blocks:
-        return Blocks(self._observed != self.by_missing, self._n_exact)
+        selected = self._observed != self.by_missing
+        return Blocks(selected, exact_slots(selected, self._batch_flops)[0])
 
     def allow_error(self, error: float) -> None:
-        self._probes.error = error
+        self.budget.error = error
         if not error:
-            self._probes.solutions.clear()
+            self._probes.forget()
 
     def invert(self, terms: list[Kronecker]) -> Inverse:
         basis = None if self._shared is None else JointBasis(terms, self._shared)
-        if not self._needs_probes:
+        if not self.needs_probes:
             return basis or MissingSide(terms[0], None)
         inflation = basis.inflation if basis else _inflation(terms)
         # Where V is near singular, so is P_MM, though V_OO need not be. There is no way back,
@@ -87,5 +91,5 @@ class IterativeSolver(Solver):
             self._probes.solutions.clear()
             vars(self).pop("_blocks", None)
         if self.by_missing:
-            return ByMissing(self._blocks, self._probes, terms, inflation, basis)
-        return ByObserved(self._blocks, self._probes, terms, inflation)
+            return ByMissing(self._blocks, self._probes, self.budget, terms, inflation, basis)
+        return ByObserved(self._blocks, self._probes, self.budget, terms, inflation)

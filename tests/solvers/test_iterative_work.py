@@ -1,0 +1,189 @@
+"""What the iterative solver saves: precision, steps, and a log-likelihood that nobody asks for."""
+
+import copy
+import pickle
+
+import numpy as np
+import oracle
+import pytest
+import simulate
+from checks import assert_close
+
+import fastarray as fa
+from fastarray import cov, mean
+from fastarray.estimation import degeneracy
+from fastarray.estimation.blocks import SampledBlocks
+from fastarray.estimation.sampled import SampledObjective
+from fastarray.factors import DenseFactor, IdentityFactor, Kronecker
+from fastarray.solvers.iterative import budget, inverse, precision, preconditioner, probes
+from fastarray.solvers.iterative.solver import IterativeSolver
+
+
+@pytest.fixture(autouse=True)
+def as_for_a_large_array(monkeypatch):
+    monkeypatch.setattr(probes, "_SPARE_FLOPS", 0)
+    monkeypatch.setattr(budget, "_SPARE_FLOPS", 0)
+    monkeypatch.setattr(preconditioner, "_CHEAP_FLOPS", 0)
+
+
+@pytest.fixture
+def runs(monkeypatch):
+    """The precision and the steps of every run of conjugate gradients."""
+    found, solve = [], inverse.conjugate_gradients
+
+    def spy(multiply, precondition, solution, residual, *others):
+        run = solve(multiply, precondition, solution, residual, *others)
+        found.append((residual.dtype, len(run.lengths)))
+        return run
+
+    monkeypatch.setattr(inverse, "conjugate_gradients", spy)
+    return found
+
+
+def spread(size, ratio, rng):
+    vectors = np.linalg.qr(rng.normal(size=(size, size)))[0]
+    return vectors * np.geomspace(1, ratio, size) @ vectors.T
+
+
+def error_of_a_solve(ratio, missing, scale=1.0):
+    """Its share of the squared error, in the norm of the covariance."""
+    rng = np.random.default_rng(0)
+    factors, observed = [spread(m, ratio, rng) for m in (18, 17)], rng.random((1, 18, 17)) > missing
+    term = Kronecker(scale, [IdentityFactor(1), *map(DenseFactor, factors)])
+    x = term.colour(rng.normal(size=(2, *observed.shape)))
+    matrix = scale * np.kron(*factors)[np.ix_(observed.ravel(), observed.ravel())]
+    exact = np.linalg.solve(matrix, x[:, observed].T).T
+    alpha = IterativeSolver(observed, 1, None, 100.0, 0, 10).invert([term]).solve(x)
+    error = alpha[:, observed] - exact
+    return np.vdot(error @ matrix, error) / np.vdot(exact @ matrix, exact)
+
+
+@pytest.mark.parametrize("missing", [0.2, 0.85])
+@pytest.mark.parametrize("ratio", [3, 300])
+def test_tight_solves_in_single_precision_are_refined(ratio, missing, runs, monkeypatch):
+    single = error_of_a_solve(ratio, missing)
+    assert {dtype for dtype, _ in runs} == {np.dtype(np.float32)}
+    monkeypatch.setattr(precision, "_WIDEST_RANGE", -1)
+    # The two stop at different steps.
+    assert single < max(1e-11, 3 * error_of_a_solve(ratio, missing)) < 1e-8
+
+
+@pytest.mark.parametrize(("ratio", "scale"), [(1e5, 1.0), (3, 1e60), (3, 1e-60)])
+def test_what_singles_cannot_hold_is_solved_in_double(ratio, scale, runs):
+    assert error_of_a_solve(ratio, 0.85, scale) < 1e-10
+    assert {dtype for dtype, _ in runs} == {np.dtype(float)}
+
+
+@pytest.mark.parametrize("factor", [-1.0, 3.0])
+def test_double_precision_takes_over_from_products_that_are_wrong(factor, runs, monkeypatch):
+    multiply = inverse.IterativeInverse._multiply
+
+    def spoiled(self, vectors, out, work):
+        multiply(self, vectors, out, work)
+        out *= factor if out.dtype == np.float32 else 1
+
+    monkeypatch.setattr(inverse.IterativeInverse, "_multiply", spoiled)
+    assert error_of_a_solve(30, 0.3) < 1e-10
+    assert runs[-1][0] == np.float64
+
+
+def hard_array(missing):
+    rng = np.random.default_rng(0)
+    y = simulate.draw([200, spread(12, 300, rng), spread(6, 30, rng)], rng)
+    return simulate.hide(y, missing, rng)
+
+
+@pytest.mark.parametrize("missing", [0.3, 0.8])
+def test_solves_that_are_cut_short_reach_the_same_estimate(missing, monkeypatch):
+    y = hard_array(missing)
+    fits = []
+    for steps in (2, 120):
+        monkeypatch.setattr(budget, "_WARM_STEPS", steps)
+        fits.append(fa.fit(y, mean=mean.Zero(), solver="iterative"))
+    with pytest.warns(fa.ConvergenceWarning, match="in 0 steps"):
+        cut, whole = (
+            fa.fit(y, mean=mean.Zero(), solver="direct", init=fit, max_iter=0).loglik
+            for fit in fits
+        )
+    # The probes cost up to 9 here.
+    assert all(fit.converged for fit in fits) and abs(cut - whole) < 1
+
+
+def test_no_convergence_is_claimed_on_solves_that_did_not_converge(monkeypatch, runs):
+    monkeypatch.setattr(budget, "_WARM_STEPS", 2)
+    monkeypatch.setattr(budget, "_LEAST_LIMIT", 2)
+    with pytest.warns(fa.ConvergenceWarning, match="no longer solve.*shrinkage.*fa.complete"):
+        fit = fa.fit(hard_array(0.4), mean=mean.Zero(), solver="iterative")
+    assert not fit.converged
+    assert max(steps for _, steps in runs) == 2
+
+
+@pytest.mark.parametrize("solver", ["iterative", "direct"])
+def test_a_fit_that_heads_for_a_singular_factor_ends_early(solver, monkeypatch):
+    rng = np.random.default_rng(0)
+    y = simulate.hide(simulate.draw([150, spread(45, 100, rng)], rng), 0.3, rng)
+    with pytest.warns(UserWarning):
+        early = fa.fit(y, mean=mean.Zero(), solver=solver)
+    assert any("heading for a singular" in own and "axis 1" in own for own in early.warnings)
+    # It was right to: left alone, the exact fit goes all the way there.
+    monkeypatch.setattr(degeneracy, "_FIRST_WATCHED", np.inf)
+    with pytest.warns(fa.ConvergenceWarning, match="grows without bound"):
+        late = fa.fit(y, mean=mean.Zero(), solver="direct")
+    assert not early.converged and early.n_iter < late.n_iter
+    assert fa.fit(y, {1: cov.Unstructured(shrinkage=1)}, mean.Zero(), solver="direct").converged
+
+
+@pytest.fixture
+def closings(monkeypatch):
+    calls = []
+    for kind in (SampledObjective, SampledBlocks):
+
+        def conclude(self, *arguments, original=kind.conclude):
+            calls.append(type(self))
+            return original(self, *arguments)
+
+        monkeypatch.setattr(kind, "conclude", conclude)
+    return calls
+
+
+def test_the_loglik_waits_to_be_asked_for(closings, tmp_path):
+    y = simulate.replicates((80, 3, 2), 0.3)
+    first = fa.fit(y, solver="iterative")
+    first.impute(return_std=True)
+    assert "loglik" not in repr(first) and first.converged and first.n_iter
+    assert not closings
+    exact = oracle.loglik(y, first.mean, first.covariance.dense())
+    assert abs(first.loglik - exact) < 4 * first.loglik_se
+    assert_close(first.history[-1], first.loglik)
+    assert_close(first.aic, 2 * (first.n_params - first.loglik))
+    assert f"{first.loglik:.3f}" in repr(first) and len(closings) == 1
+
+    def saved(fit):
+        fit.save(tmp_path / "fit")
+        return fa.load(tmp_path / "fit")
+
+    for duplicate in (saved, copy.deepcopy, lambda fit: pickle.loads(pickle.dumps(fit))):
+        other = duplicate(fa.fit(y, solver="iterative"))
+        assert (other.loglik, other.loglik_se, other.bic) == (
+            first.loglik,
+            first.loglik_se,
+            first.bic,
+        )
+        assert other.history.tolist() == first.history.tolist()
+    assert len(closings) == 4
+
+
+def test_so_does_that_of_blocks_and_factors(closings, monkeypatch):
+    monkeypatch.setattr("fastarray.solvers.blocks.cost._QUICK_FLOPS", 0.0)
+    monkeypatch.setattr("fastarray.solvers.blocks.cost._CELL_FLOPS", 0.0)
+    y, kinship = simulate.trial((120, 6), 0.5, rank=30)
+    fit = fa.fit(y, cov.trial(kinship), solver="iterative")
+    assert not closings
+    assert f"{fit.loglik:.3f} ±" in str(fit.summary()) and closings == [SampledBlocks]
+
+
+def test_a_loglik_that_cannot_be_had_is_not_silent(monkeypatch):
+    fit = fa.fit(simulate.replicates((80, 3, 2), 0.3), solver="iterative")
+    monkeypatch.setattr("fastarray.solvers.iterative.krylov.MOST_STEPS", 1)
+    with pytest.warns(fa.ConvergenceWarning, match="log-likelihood is NaN"):
+        assert np.isnan(fit.loglik)
