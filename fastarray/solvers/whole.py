@@ -6,9 +6,10 @@ from functools import reduce
 
 import numpy as np
 
+from fastarray import compute
 from fastarray.compute import elementwise
 from fastarray.data.grid import spread_levels
-from fastarray.factors import IdentityFactor, Kronecker, Term
+from fastarray.factors import IdentityFactor, Kronecker, RidgeFactor, Term
 from fastarray.solvers.averages import Average
 from fastarray.solvers.layout import Layout, Slot
 
@@ -28,6 +29,14 @@ def multiply(terms: list[Term], stack: np.ndarray) -> np.ndarray:
     )
 
 
+def _colour(product: Kronecker, noise: np.ndarray) -> np.ndarray:
+    """By each kernel's symmetric root, since its eigenvectors change with the number of threads."""
+    for axis, factor in enumerate(product.factors, 1):
+        if isinstance(factor, RidgeFactor):
+            compute.mode_product(noise, factor.kernel.transposed_basis, axis, noise)
+    return product.colour(noise)
+
+
 def _draw(term: Term, shape: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
     """One factor may make its own draws, which the others then colour."""
     for (axis, *joined), factor in term.factors.items():
@@ -35,8 +44,8 @@ def _draw(term: Term, shape: tuple[int, ...], rng: np.random.Generator) -> np.nd
         if not joined and (own := factor.draw(math.prod(others), rng)) is not None:
             rest = Term(term.scale, {**term.factors, (axis,): IdentityFactor(factor.size)})
             stack = np.moveaxis(own.reshape(factor.size, *others), 0, axis + 1)
-            return _apply(rest, Kronecker.colour, np.ascontiguousarray(stack))
-    return _apply(term, Kronecker.colour, rng.standard_normal(shape))
+            return _apply(rest, _colour, np.ascontiguousarray(stack))
+    return _apply(term, _colour, rng.standard_normal(shape))
 
 
 def sample(terms: list[Term], shape: tuple[int, ...], rng: np.random.Generator) -> np.ndarray:
