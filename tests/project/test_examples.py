@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import simulate
+from scipy import stats
 
 import fastarray as fa
 
@@ -37,6 +38,37 @@ def test_calibration(run):
     assert (
         pd.read_csv(folder / "calibration_intervals.csv")["hidden cells"].between(0.9, 0.99).all()
     )
+
+
+def test_multiple_imputation(run, capsys):
+    runs = pd.read_csv(run("multiple_imputation") / "multiple_imputation.csv")
+    assert len(runs) == 2 * 4 * 2 and (runs["lower"] < runs["upper"]).all()
+    assert "coverage" in capsys.readouterr().out
+
+
+def test_rubins_rules_by_hand(script):
+    pool, estimates = script("multiple_imputation").pool, np.array([[1.0], [2.0], [3.0]])
+    # The total variance is 4 + 4/3, of which a quarter is due to the missing cells.
+    found = pool(estimates, np.array([[3.0], [4.0], [5.0]]), 9).iloc[0]
+    df = 1 / (1 / 32 + 1 / (10 / 12 * 9 * 0.75))
+    assert list(found[["estimate", "std_error", "df"]]) == pytest.approx([2, (16 / 3) ** 0.5, df])
+    assert (found["lower"], found["upper"]) == pytest.approx(
+        stats.t.interval(0.95, df, 2, (16 / 3) ** 0.5)
+    )
+
+
+def test_pooled_intervals_cover_though_the_model_is_wrong(script):
+    n_runs = 100
+    runs = script("multiple_imputation").simulate(n_runs, 4, seed=0)
+    covered = runs.groupby(["quantity", "method"])["covers"].sum()
+    fewest = stats.binom.ppf(0.005, n_runs, 0.95)
+    assert (covered[:, "proper draws"] >= fewest).all()
+    assert covered["mean", "conditional means"] < fewest
+    # Only proper draws give the mean a standard error as large as its true spread.
+    means = runs[runs["quantity"] == "mean"].assign(variance=lambda x: x["std_error"] ** 2)
+    by_method = means.groupby("method")
+    ratios = by_method["variance"].mean() / by_method["estimate"].var()
+    assert 0.7 < ratios["proper draws"] < 1.4 and ratios["draws"] < 0.75 * ratios["proper draws"]
 
 
 @pytest.mark.parametrize("number", [1, 4])
