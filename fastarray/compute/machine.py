@@ -25,7 +25,8 @@ def _entry(path: Path, key: str) -> int | None:
 
 
 @cache
-def _machine_cores() -> int:
+def machine_cores() -> int:
+    """The cores that this process can keep busy."""
     has_affinity = hasattr(os, "sched_getaffinity")
     cores = len(os.sched_getaffinity(0)) if has_affinity else os.cpu_count() or 1
     quota = _words(_CGROUP / "cpu.max") or (
@@ -41,8 +42,8 @@ def usable_cores() -> int:
     for variable in ("NUMBA_NUM_THREADS", "OMP_NUM_THREADS"):
         setting = os.environ.get(variable, "")
         if setting.isdigit() and int(setting) > 0:
-            return min(int(setting), _machine_cores())
-    return _machine_cores()
+            return min(int(setting), machine_cores())
+    return machine_cores()
 
 
 def available_memory() -> float:

@@ -1,7 +1,8 @@
 """Helper threads that share a list of tasks with the thread that calls them.
 
 A thread that sleeps is often woken on the core of the one that woke it, above all in a virtual
-machine, and waits there for milliseconds. So both sides spin for a while before they sleep.
+machine, and waits there for milliseconds. So both sides spin for a while before they sleep,
+unless there are more threads than cores: one that spins would then keep another from working.
 """
 
 import atexit
@@ -15,6 +16,8 @@ from queue import SimpleQueue
 from typing import Any, TypeVar
 
 import numpy as np
+
+from fastarray.compute.machine import machine_cores
 
 T = TypeVar("T")
 
@@ -31,15 +34,16 @@ class _Helper(threading.Thread):
         self._given, self._finished = np.zeros(1, np.int64), np.zeros(1, np.int64)
         # Whoever takes it first decides: the helper runs the job, or the caller cancels it.
         self._ticket: Any = None
+        self._turns = 0
         from fastarray.compute.spin import spin_while  # Numba is slow to import.
 
         self._spin = spin_while
         self._spin(self._given, 1, 0)  # Compiled now, by the thread that can be interrupted.
         self.start()
 
-    def hire(self, work: Callable[[], None]) -> None:
-        """Start `work`, which must not raise."""
-        self._ticket = threading.Lock()
+    def hire(self, work: Callable[[], None], turns: int) -> None:
+        """Start `work`, which must not raise. Either side will spin for so many `turns`."""
+        self._ticket, self._turns = threading.Lock(), turns
         self._jobs.put((partial(copy_context().run, work), self._ticket))
         self._given[0] += 1
 
@@ -47,7 +51,7 @@ class _Helper(threading.Thread):
         """Cancel the work if it has not begun, or else wait for its end."""
         if self._ticket is not None:
             if self._ticket.locked():
-                self._spin(self._finished, int(self._given[0]) - 1, _TURNS)
+                self._spin(self._finished, int(self._given[0]) - 1, self._turns)
             if not self._ticket.acquire(timeout=timeout):
                 return
             self._ticket = None
@@ -60,7 +64,7 @@ class _Helper(threading.Thread):
 
     def run(self) -> None:
         while True:
-            self._spin(self._given, int(self._finished[0]), _TURNS)
+            self._spin(self._given, int(self._finished[0]), self._turns)
             work, ticket = self._jobs.get()
             if ticket.acquire(blocking=False):
                 work()
@@ -113,7 +117,7 @@ def run_tasks(
     helpers = [_free_helper() for _ in range(min(n_threads, n_tasks) - 1)]
     try:
         for helper in helpers:
-            helper.hire(work)
+            helper.hire(work, _TURNS if len(helpers) < machine_cores() else 0)
         work()
         for helper in helpers:
             helper.dismiss()

@@ -26,8 +26,9 @@ T = TypeVar("T")
 STREAM_FLOPS = 40.0  # to read and write one cell in memory
 _SMALLEST_TASK = 3e6  # below this, waking a thread costs more than it saves
 _LARGEST_TASK = 2e10  # above this, Ctrl-C would wait too long
-# Cores differ in speed, so each gets a few tasks if they are this large, and the faster take more.
-_AMPLE_TASK, _MOST_ROUNDS = 2e7, 4
+# Cores differ in speed, so each gets a few tasks, and the faster take more. A task must then cost
+# this much for each thread, so that they seldom wait for the GIL together.
+_ROUND, _MOST_ROUNDS = 1e7, 4
 
 _requested: ContextVar[int | None] = ContextVar("fastarray_threads", default=None)
 # Set when another job has failed or was interrupted, so that this one should end too.
@@ -116,10 +117,11 @@ def run_ranges(task: Callable[[int, int], T], n_items: int, flops: float | np.nd
     if (stop := _stop.get()) is not None and stop.is_set():
         raise _Abandoned
     total = float(flops.sum()) if isinstance(flops, np.ndarray) else flops
-    n_tasks = min(count(), int(total / _SMALLEST_TASK))
-    if n_tasks == 0 or n_items <= 1:
+    if total < _SMALLEST_TASK or n_items <= 1:
         return [task(0, n_items)]
-    rounds = min(_MOST_ROUNDS, int(total / (n_tasks * _AMPLE_TASK))) if n_tasks > 1 else 1
+    # Under the GIL, n tasks take n handovers one after another, and then an nth of the total.
+    n_tasks = min(count(), int(math.sqrt(2 * total / _SMALLEST_TASK)))
+    rounds = min(_MOST_ROUNDS, int(total / (n_tasks**2 * _ROUND))) if n_tasks > 1 else 1
     n_tasks = min(n_items, n_tasks * max(rounds, math.ceil(total / (n_tasks * _LARGEST_TASK))))
     if isinstance(flops, np.ndarray):
         shares = total * np.arange(1, n_tasks) / n_tasks

@@ -92,7 +92,7 @@ def test_available_memory_obeys_a_container(system, files, expected):
 def test_cores_obey_a_container(system, monkeypatch, files, expected):
     system(files)
     monkeypatch.setattr(machine.os, "sched_getaffinity", lambda _: range(8), raising=False)
-    assert machine._machine_cores.__wrapped__() == expected
+    assert machine.machine_cores.__wrapped__() == expected
 
 
 def test_auto_is_exact_where_that_is_quick():
