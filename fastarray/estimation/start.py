@@ -1,5 +1,6 @@
 """Start values: the fit with independent cells, which also gives each level its unit."""
 
+import math
 from functools import cache, partial, reduce
 from typing import Any
 
@@ -18,6 +19,8 @@ from fastarray.mean.parafac import ParafacTerm
 
 _REWEIGHTINGS = 8  # of the mean by the variances; it is only a start, and two or three usually do
 _ROUNDING = 1e-13  # a residual this small beside the values is no variation
+_KEPT_EIGENVALUE = 0.5  # of the least of a pilot; a start nearer singularity can cost steps
+_MOST_STRETCHED = 512  # levels of a pilot; beyond this, its eigenvalues cost more than they save
 
 
 def _fit_mean(
@@ -107,12 +110,12 @@ def _fit_variances(
     standardised = elementwise.apply(np.multiply, squares, counts > 0)
     totals = [by_level(counts, c.axes) for c in scaled]
     factors = [np.ones(len(total)) for total in totals]
+    knowns = [(total > 0).nonzero()[0] for total in totals]
     for _ in range(200):
         change = 0.0
-        for c, total, factor in zip(scaled, totals, factors, strict=True):
-            ratio, known = np.ones(len(total)), total > 0
-            ratio[known] = by_level(standardised, c.axes)[known] / total[known]
-            ratio[known] /= np.exp(np.log(ratio[known]).mean())
+        for c, total, factor, known in zip(scaled, totals, factors, knowns, strict=True):
+            ratio, found = np.ones(len(total)), by_level(standardised, c.axes)[known] / total[known]
+            ratio[known] = found / np.exp(np.log(found).sum() / len(found))
             factor *= ratio
             divisor = spread_levels(ratio, c.axes, shape)
             elementwise.apply(np.divide, standardised, divisor, out=standardised)
@@ -129,10 +132,18 @@ def _fit_variances(
     return scale, variances
 
 
-def _correlation(scatter: np.ndarray) -> np.ndarray:
-    """From a scatter with zeros in the missing cells: too small, but positive semidefinite."""
+def _correlation(scatter: np.ndarray, share: float) -> np.ndarray:
+    """Correlations, off the diagonal, from a scatter with zeros in all but a `share` of the cells.
+
+    Cells that are missing at random shrink them by that share. This is undone as far as the matrix
+    stays well away from singularity, which noise or other patterns would take it to.
+    """
     lengths = np.sqrt(np.where(scatter.diagonal() > 0, scatter.diagonal(), 1.0))
-    return scatter / np.outer(lengths, lengths)
+    shrunken = scatter / lengths / lengths[:, None]
+    if share == 1 or len(scatter) > _MOST_STRETCHED:
+        return shrunken
+    least = np.linalg.eigvalsh(shrunken)[0]
+    return shrunken / max(share, (1 - least) / (1 - _KEPT_EIGENVALUE * least))
 
 
 def _fit_independent(
@@ -173,8 +184,10 @@ def start(data: Data, cov: CovarianceModel, mean: MeanModel, rng: np.random.Gene
     """A first point. Also sets the model's units."""
     beta, variances = _fit_independent(data, cov, mean, rng)
     scatters = cache(lambda: data.scatters(mean.value(beta), np.sqrt(variances)))
+    # Each term of a sum has only a part of the correlation, so there it is left too small.
+    share = data.n_obs / math.prod(map(len, cov.seen.values())) if cov.n_terms == 1 else 1.0
     correlation = cache(
-        lambda axes: _correlation(scatters()(axes)[np.ix_(cov.seen[axes], cov.seen[axes])])
+        lambda axes: _correlation(scatters()(axes)[cov.seen[axes]][:, cov.seen[axes]], share)
     )
 
     def pilot(c: Component) -> np.ndarray:
