@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 if TYPE_CHECKING:
     from fastarray.compute.block_diagonal import BlockDiagonal, BlockLayout
     from fastarray.compute.blocks import BlockInverses, solve_with
-    from fastarray.compute.inverse import independent_columns, invert, padded_square
+    from fastarray.compute.inverse import independent_columns, inverse_of, invert, padded_square
     from fastarray.compute.lanes import LaneGroups, LaneSolver, cross_scatters
     from fastarray.compute.matrices import submatrix, symmetrise
     from fastarray.compute.products import cross_scatter, gram, matmul, mode_product, precision_of
@@ -37,6 +37,7 @@ _HOMES = {
     "cross_scatter": "products",
     "independent_columns": "inverse",
     "gram": "products",
+    "inverse_of": "inverse",
     "invert": "inverse",
     "matmul": "products",
     "mode_product": "products",
@@ -61,6 +62,7 @@ __all__ = [
     "expand",
     "gram",
     "independent_columns",
+    "inverse_of",
     "invert",
     "matmul",
     "mode_product",

@@ -7,6 +7,7 @@ import numpy as np
 from fastarray.compute import threads
 
 _SERIAL_CELLS = 2**18  # a smaller array is done before another thread could wake
+_UNSHARED_CELLS = 2**11  # below this, the plainest call is the fastest
 
 
 def _split_axis(shape: tuple[int, ...]) -> int:
@@ -24,7 +25,7 @@ def apply(
 ) -> np.ndarray:
     """``function(*operands, out=out)``; a new result is float64 in C order."""
     if out is None:
-        out = np.empty(np.broadcast_shapes(*map(np.shape, operands)))
+        out = np.empty(np.broadcast(*operands).shape)
     if out.size < _SERIAL_CELLS:
         return function(*operands, out=out)
     target, axis = out, _split_axis(out.shape)
@@ -50,6 +51,10 @@ def sum_to(shape: tuple[int, ...], *operands: np.ndarray) -> np.ndarray:
         return copy(operands[0]) if len(operands) == 1 else apply(np.multiply, *operands)
     axes = list(range(len(full)))
     kept = [k for k in axes if shape[k] > 1]
+    if math.prod(full) < _UNSHARED_CELLS:
+        others = tuple([k for k in axes if shape[k] == 1])
+        whole = operands[0] if len(operands) == 1 else np.multiply(*operands, dtype=np.float64)
+        return np.add.reduce(whole, others, np.float64).reshape(shape)
     axis = _split_axis(full)
 
     def work(start: int, stop: int) -> np.ndarray:
@@ -86,4 +91,6 @@ def inner_products(x: np.ndarray, y: np.ndarray) -> np.ndarray:
 
 def dot(x: np.ndarray, y: np.ndarray) -> float:
     """The inner product of two like-shaped arrays."""
+    if x.size < _SERIAL_CELLS:
+        return float(np.vdot(x, y))
     return float(inner_products(x[None], y[None])[0, 0])

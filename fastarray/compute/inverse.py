@@ -21,6 +21,7 @@ from fastarray.compute.simd import LANES, aligned_zeros, as_written, at, load, p
 
 LARGEST_SERIAL = 512  # beyond this, a panel is work enough for several threads
 _LARGEST_NARROW = 128  # up to this, four pivots at a time are fastest
+_LARGEST_UNPADDED = 32  # up to this, LAPACK is done before a padded copy is made and mirrored
 # Pivots in a panel, on one thread and on several: wider ones make fewer passes over the matrix,
 # but cost more to prepare.
 _SERIAL_WIDTH, _WIDEST_PANEL = 24, 192
@@ -161,6 +162,21 @@ def invert(a: np.ndarray, size: int) -> float:
     if size <= LARGEST_SERIAL:
         return _sweep_matrix(a, size, aligned_zeros(SCRATCH_ROWS * len(a)))
     return _sweep_on_threads(a, size)
+
+
+def inverse_of(matrix: np.ndarray) -> tuple[np.ndarray, float]:
+    """The whole inverse of a symmetric matrix and its log-determinant, NaN if it has none."""
+    size = len(matrix)
+    if 0 < size <= _LARGEST_UNPADDED:
+        root, failed = lapack.dpotrf(matrix, lower=True)
+        if failed:
+            return root, math.nan
+        whiten = lapack.dtrtri(root, lower=True)[0]
+        return whiten.T.dot(whiten), 2.0 * math.fsum(map(math.log, root.diagonal().tolist()))
+    work = padded_square(size)
+    work[:size, :size] = matrix
+    logdet, negative = invert(work, size), work[:size, :size]
+    return -np.where(np.tri(size, dtype=bool), negative, negative.T), logdet
 
 
 def independent_columns(gram: np.ndarray, tolerance: float) -> np.ndarray:

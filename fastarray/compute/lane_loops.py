@@ -13,6 +13,7 @@ import numpy as np
 
 from fastarray.compute.jit import kernel, subroutine
 from fastarray.compute.lane_moves import (
+    aligned,
     gather_row,
     prefetch,
     read_tile,
@@ -21,7 +22,7 @@ from fastarray.compute.lane_moves import (
     split_exponent,
     write_tile,
 )
-from fastarray.compute.simd import LANES, as_written, at, load, splat, store
+from fastarray.compute.simd import LANES, as_written, at, load, splat, store, total
 
 PIVOTS = 4  # swept together: with two rows at a time, their multipliers fill the registers
 _ROW = LANES // 2  # row i of a triangle starts at i · (i + 1) · _ROW
@@ -196,6 +197,12 @@ def _walk(table: Any, n_cells: int, cells: Any, size: int, a: Any, scatter: bool
         a = at(a, (i + 1) * LANES)
 
 
+def solving_room(n_cells: int, largest: int, n_terms: int) -> tuple[int, int]:
+    """The lengths of the `scratch` and the zeroed `places` of `solve_groups`."""
+    room, order = (n_cells + LANES) * LANES, largest + PIVOTS
+    return (6 + PIVOTS) * room + (n_terms + 1) * (order * (order + 1) * _ROW + LANES), room
+
+
 @kernel
 def solve_groups(
     order: np.ndarray, start: int, stop: int, mask: np.ndarray, by_missing: bool,
@@ -212,9 +219,10 @@ def solve_groups(
     n_sides, n_blocks, n_cells = x.shape
     n_terms, room = len(tables), (n_cells + LANES) * LANES
     triangle = (largest + PIVOTS) * (largest + PIVOTS + 1) * _ROW
-    tile, one, other = at(scratch, 0), at(scratch, room), at(scratch, 2 * room)
-    right, solution, numbers = at(scratch, 3 * room), at(scratch, 4 * room), at(scratch, 5 * room)
-    panel, a = at(scratch, 6 * room), at(scratch, (6 + PIVOTS) * room)
+    tile = aligned(at(scratch, 0))
+    one, other, right = at(tile, room), at(tile, 2 * room), at(tile, 3 * room)
+    solution, numbers = at(tile, 4 * room), at(tile, 5 * room)
+    panel, a = at(tile, 6 * room), at(tile, (6 + PIVOTS) * room)
     term_weights = at(a, (n_terms + 1) * triangle)
     sizes, cells = at(places, 0), at(places, LANES)
     for group in range(start, stop):
@@ -304,13 +312,15 @@ def scatter_groups(
     x: np.ndarray, y: np.ndarray, start: int, stop: int, orders: np.ndarray, sums: np.ndarray,
     scratch: np.ndarray, blocks: np.ndarray,
 ) -> None:  # fmt: skip
-    """For each axis, add the outer products of matching fibres of two (blocks, cells) arrays.
+    """For each axis, sum the outer products of matching fibres of two (blocks, cells) arrays.
 
-    `sums` has the matrices end to end, with a vector for each entry.
+    `sums` has the matrices end to end. The zeroed `scratch` has room for two tiles, and for a
+    vector for each entry and one more.
     """
     as_written()
     n_blocks, n_cells = x.shape
-    left, right = at(scratch, 0), at(scratch, len(scratch) // 2)
+    left, room = aligned(at(scratch, 0)), (n_cells + LANES) * LANES
+    right, by_lane = at(left, room), at(left, 2 * room)
     for first in range(start * LANES, stop * LANES, LANES):
         for lane in range(LANES):
             blocks[lane] = min(first + lane, n_blocks - 1)
@@ -319,7 +329,7 @@ def scatter_groups(
         for lane in range(n_blocks - first, LANES):
             for cell in range(n_cells):
                 left[cell * LANES + lane] = 0.0
-        matrix, slab = at(sums, 0), n_cells * LANES
+        matrix, slab = by_lane, n_cells * LANES
         for m in orders:
             after = slab // m
             # Two rows of two columns at a time; beyond the end, the last one is repeated.
@@ -344,3 +354,5 @@ def scatter_groups(
                     store(lower, j * LANES, t0)
                     store(lower, beside * LANES, t1)
             matrix, slab = at(matrix, m * m * LANES), after
+    for entry in range(len(sums)):
+        sums[entry] = total(load(by_lane, entry * LANES))

@@ -117,6 +117,17 @@ gather_row, scatter_row = _row_walker(scatter=False), _row_walker(scatter=True)
 
 
 @intrinsic
+def aligned(_: Any, pointer: Any) -> Any:
+    """The first start of a cache line from a pointer on, less than `LANES` values further."""
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        index = builder.lshr(builder.ptrtoint(arguments[0], _INDEX), _INDEX(3))
+        return builder.gep(arguments[0], [builder.and_(builder.neg(index), _INDEX(LANES - 1))])
+
+    return _DOUBLES(_DOUBLES), generate
+
+
+@intrinsic
 def prefetch(_: Any, pointer: Any) -> Any:
     """Ask for a cache line that will be needed soon."""
 

@@ -10,8 +10,8 @@ from collections.abc import Sequence
 import numpy as np
 
 from fastarray.compute import threads
-from fastarray.compute.lane_loops import PIVOTS, scatter_groups, solve_groups
-from fastarray.compute.simd import LANES, aligned_zeros
+from fastarray.compute.lane_loops import scatter_groups, solve_groups, solving_room
+from fastarray.compute.simd import LANES
 from fastarray.errors import NotPositiveDefinite
 
 _NO_CELLS = np.zeros((0, 0))
@@ -92,9 +92,8 @@ class LaneSolver:
 
     def _run(self, x: np.ndarray, out: np.ndarray, diagonals: np.ndarray) -> None:
         groups, tables, summarise = self._groups, self._tables, not self.scatters
-        n_terms, n_cells, order = *tables.shape[:2], groups.largest + PIVOTS
-        room = (n_cells + LANES) * LANES
-        n_scratch = (6 + PIVOTS) * room + (n_terms + 1) * order * (order + 1) * LANES // 2
+        n_terms, n_cells = tables.shape[:2]
+        n_scratch, n_places = solving_room(n_cells, groups.largest, n_terms)
 
         def solve(start: int, stop: int) -> np.ndarray:
             sums = np.zeros(tables.shape if summarise else (0, 0, 0))
@@ -102,7 +101,7 @@ class LaneSolver:
                 groups.order, start, stop, groups.mask, groups.by_missing, tables, self._weights,
                 self._scales, self._first_term, groups.orders, x, out, summarise, self.logdets,
                 sums, self.traces, diagonals, groups.largest,
-                aligned_zeros(n_scratch + n_terms * LANES), np.zeros(room, np.intp),
+                np.empty(n_scratch), np.zeros(n_places, np.intp),
             )  # fmt: skip
             return sums
 
@@ -115,9 +114,10 @@ class LaneSolver:
         for other in others:
             sums += other
         # The loops walk the lower triangle of minus the inverse.
-        sums.reshape(n_terms, -1)[:, :: n_cells + 1] /= 2
-        for own in zip(sums, self._factors, self._partial_tables, strict=True):
-            self.scatters.append([-(half + half.T) for half in _by_factor(*own)])
+        for term, factors in enumerate(self._factors):
+            sums[term].ravel()[:: n_cells + 1] *= 0.5
+            halves = _by_factor(-sums[term], factors, self._partial_tables[term])
+            self.scatters.append([half + half.T for half in halves])
 
     def solve(self, x: np.ndarray, out: np.ndarray) -> None:
         """Solve for (right-hand sides, blocks, …) arrays in C order.
@@ -146,14 +146,13 @@ def cross_scatters(x: np.ndarray, y: np.ndarray, orders: np.ndarray) -> list[np.
     x, y, room = x.reshape(-1, n_cells), y.reshape(-1, n_cells), (n_cells + LANES) * LANES
 
     def scatter(start: int, stop: int) -> np.ndarray:
-        scratch = aligned_zeros(2 * room + n_entries * LANES)
-        sums, blocks = scratch[2 * room :], np.empty(LANES, np.intp)
-        scatter_groups(x, y, start, stop, orders, sums, scratch[: 2 * room], blocks)
+        sums, scratch = np.empty(n_entries), np.zeros(2 * room + (n_entries + 1) * LANES)
+        scatter_groups(x, y, start, stop, orders, sums, scratch, np.empty(LANES, np.intp))
         return sums
 
     flops = x.size * (2.0 * sum(lengths) + threads.STREAM_FLOPS)
     first, *others = threads.run_ranges(scatter, -(-len(x) // LANES), flops)
-    entries, scatters = sum(others, first).reshape(-1, LANES).sum(axis=1), []
+    entries, scatters = sum(others, first), []
     for m in lengths:
         scatters.append(entries[: m * m].reshape(m, m))
         entries = entries[m * m :]

@@ -82,6 +82,9 @@ class CovarianceModel:
                     part = slice(self.n_theta, self.n_theta + bound.n_theta)
                     self.components.append(Component(index, axes, bound, part, group))
                     self.n_theta = part.stop
+        self._varying = [c for c in self.components if c.structure.n_theta]
+        free = ~self._held
+        self._coupling = np.where(np.eye(self.n_terms), 1.0, self._floor) * (free[:, None] & free)
 
     def _bind(
         self, structure: Structure, axes: Axes, by: int | None, data: Data | Observations
@@ -106,6 +109,7 @@ class CovarianceModel:
             replace(c, structure=Identity().bind(Levels(grid, (0,), seen))) if c.axes == (0,) else c
             for c in self.components
         ]
+        other._varying = [c for c in other.components if c.structure.n_theta]
         return other
 
     @property
@@ -149,7 +153,7 @@ class CovarianceModel:
 
     def varying(self) -> Iterator[Component]:
         """The components that have parameters."""
-        return (component for component in self.components if component.structure.n_theta)
+        return iter(self._varying)
 
     @property
     def n_free(self) -> int:
@@ -172,6 +176,8 @@ class CovarianceModel:
 
     def scales(self, theta: np.ndarray) -> np.ndarray:
         """Each term's scale, which a barrier, or else `FLOOR` of the total, keeps above zero."""
+        if self.n_terms == 1:
+            return self.scale_units * (1.0 if self._held[0] else theta[0] ** 2)
         squares = theta[: self.n_terms] ** 2
         floored = squares + self._floor * (squares.sum() - squares)
         return self.scale_units * np.where(self._held, 1.0, floored)
@@ -183,10 +189,8 @@ class CovarianceModel:
 
     def log_scale_jacobian(self, theta: np.ndarray) -> np.ndarray:
         """The derivative of each term's log scale (columns) by each root (rows)."""
-        shares = np.where(np.eye(self.n_terms, dtype=bool), 1.0, self._floor) * np.outer(
-            ~self._held, ~self._held
-        )
-        return 2 * theta[: self.n_terms, None] * shares * self.scale_units / self.scales(theta)
+        by_root = 2 * theta[: self.n_terms, None] * self._coupling
+        return by_root * self.scale_units / self.scales(theta)
 
     def terms(self, theta: np.ndarray, whole: bool = False) -> list[Term]:
         """The covariance of the seen levels, or of all levels."""

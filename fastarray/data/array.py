@@ -9,11 +9,10 @@ import numpy as np
 
 from fastarray import compute
 from fastarray.compute import elementwise
-from fastarray.data.grid import Axes, Grid, by_level, seen_levels
+from fastarray.data.grid import FIRST_BLOCKS, Axes, Grid, by_level, seen_levels
 from fastarray.errors import InputError
 
 _LARGEST = 1e120  # beyond this size, or its inverse, sums of squares leave the range of a float
-_FIRST_BLOCKS = 64  # looked at first, which usually spares a pass over the whole mask
 
 
 @dataclass(frozen=True)
@@ -111,7 +110,7 @@ class ArrayData:
 
     def observed_together(self, blocks: Axes, axes: Axes, seen: np.ndarray) -> np.ndarray:
         # One block that has every level settles it, and is usually among the first.
-        head = [self.observed[:_FIRST_BLOCKS]] if 0 in blocks else []
+        head = [self.observed[:FIRST_BLOCKS]] if 0 in blocks else []
         for observed in [*head, self.observed]:
             flat = by_level(observed, (*blocks, *axes))
             present = flat.reshape(-1, self.grid.size(axes))[:, seen]

@@ -11,27 +11,43 @@ from fastarray.errors import InputError, list_some
 
 Axes = tuple[int, ...]
 AxisKey = int | str
+FIRST_BLOCKS = 64  # looked at first, which usually spares a pass over the whole mask
+
+
+def sorting_order(numbers: Sequence[int]) -> list[int]:
+    """`np.argsort`, which is slow for a few numbers."""
+    return sorted(range(len(numbers)), key=numbers.__getitem__)
 
 
 def by_level(table: np.ndarray, axes: Axes) -> np.ndarray:
     """Sum a table over all other axes, or for a mask ask if any is set; flat over `axes`."""
-    others = tuple(k for k in range(table.ndim) if k not in axes)
-    if table.dtype == bool and axes and min(axes):
-        # NumPy is fast along leading axes only, so those go first.
-        table = np.asarray(table.any(axis=tuple(range(min(axes))), keepdims=True))
-    reduced = table.any(axis=others) if table.dtype == bool else table.sum(axis=others)
-    return np.transpose(reduced, np.argsort(np.argsort(axes))).ravel()
+    others = tuple([k for k in range(table.ndim) if k not in axes])
+    if table.dtype != bool:
+        reduced = np.add.reduce(table, others)
+    else:
+        if leading := min(axes, default=0):
+            # NumPy is fast along leading axes only, so those go first.
+            table = np.logical_or.reduce(table, tuple(range(leading)), keepdims=True)
+        reduced = np.logical_or.reduce(table, others)
+    if len(axes) > 1:
+        reduced = reduced.transpose(sorting_order(sorting_order(axes)))
+    return reduced.ravel()
 
 
 def spread_levels(flat: np.ndarray, axes: Axes, shape: tuple[int, ...]) -> np.ndarray:
     """Shape values for the flat levels of `axes` to broadcast against an array of `shape`."""
-    own = flat.reshape([shape[k] for k in axes]).transpose(np.argsort(axes))
-    return own.reshape([m if k in axes else 1 for k, m in enumerate(shape)])
+    if len(axes) > 1:
+        flat = flat.reshape([shape[k] for k in axes]).transpose(sorting_order(axes))
+    return flat.reshape([m if k in axes else 1 for k, m in enumerate(shape)])
 
 
 def seen_levels(observed: np.ndarray, axes: Axes) -> np.ndarray:
     """The flat levels of `axes` that have an observation."""
-    return np.flatnonzero(by_level(observed, axes))
+    if 0 not in axes and len(observed) > 8 * FIRST_BLOCKS:
+        early = by_level(observed[:FIRST_BLOCKS], axes)
+        if early.all():
+            return np.arange(len(early))
+    return by_level(observed, axes).nonzero()[0]
 
 
 @dataclass(frozen=True)

@@ -1,6 +1,7 @@
 """The contract of a mean: what users write, and the terms that it becomes on a grid."""
 
 import inspect
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Sequence
 from typing import Any, cast
@@ -116,16 +117,19 @@ class LinearTerm(MeanTerm):
         for design, own in designs:
             sizes.update(zip(own, design.shape, strict=True))
         self.shape = tuple(sizes[label] for label in labels)
-        self.size = int(np.prod(self.shape))
+        self.size = math.prod(self.shape)
         used = {*labels, *(label for _, own in designs for label in own)}
         self.axes = tuple(axis for axis in range(grid.ndim) if axis in used)
+        self._spread = [m if axis in used else 1 for axis, m in enumerate(grid.shape)]
+        # Whether the coefficients are the term's values, in the order of the cells.
+        self._is_plain = not designs and self.labels == self.axes
 
     def values(self, stack: np.ndarray) -> np.ndarray:
         """The term for each row of (k, size) coefficients."""
-        coefficients = stack.reshape(len(stack), *self.shape), ("stack", *self.labels)
-        values = contract([coefficients, *self.designs], ("stack", *self.axes))
-        spread = [m if axis in self.axes else 1 for axis, m in enumerate(self.grid.shape)]
-        return values.reshape(len(stack), *spread)
+        if not self._is_plain:
+            coefficients = stack.reshape(len(stack), *self.shape), ("stack", *self.labels)
+            stack = contract([coefficients, *self.designs], ("stack", *self.axes))
+        return stack.reshape(len(stack), *self._spread)
 
     def value(self, coefficients: np.ndarray) -> np.ndarray:
         return self.values(coefficients[None])[0]
@@ -135,6 +139,8 @@ class LinearTerm(MeanTerm):
 
     def adjoint(self, stack: np.ndarray) -> np.ndarray:
         """(k, size): the inner products of each array in `stack` with the term's columns."""
+        if self._is_plain and list(stack.shape[1:]) == self._spread:
+            return stack.reshape(len(stack), self.size)
         arrays = stack, ("stack", *range(self.grid.ndim))
         return contract([arrays, *self.designs], ("stack", *self.labels)).reshape(len(stack), -1)
 

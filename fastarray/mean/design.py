@@ -1,12 +1,13 @@
 """The design matrix X of several linear terms, used without ever being formed."""
 
 from collections.abc import Hashable, Sequence
+from itertools import accumulate
 from typing import Any
 
 import numpy as np
 
 from fastarray.data.grid import Axes, Grid, spread_levels
-from fastarray.factors import DiagonalFactor, Factor, Term
+from fastarray.factors import DenseFactor, DiagonalFactor, Factor, IdentityFactor, Term
 from fastarray.mean.base import LinearTerm, MeanTerm, Operand, contract
 
 
@@ -17,7 +18,7 @@ def varying_shape(terms: Sequence[MeanTerm], grid: Grid) -> tuple[int, ...]:
 
 def parts_of(terms: Sequence[MeanTerm]) -> list[slice]:
     """Where each term's coefficients lie among those of all."""
-    ends = np.cumsum([term.size for term in terms]).tolist()
+    ends = accumulate(term.size for term in terms)
     return [slice(end - term.size, end) for term, end in zip(terms, ends, strict=True)]
 
 
@@ -47,7 +48,9 @@ class Design:
 
     def adjoint(self, stack: np.ndarray) -> np.ndarray:
         """(k, size): X'a for each array, which has been summed down to `shape`."""
-        return np.hstack([np.zeros((len(stack), 0)), *(term.adjoint(stack) for term in self.terms)])
+        return np.concatenate(
+            [np.zeros((len(stack), 0)), *[t.adjoint(stack) for t in self.terms]], 1
+        )
 
     def rows(self, cells: Sequence[np.ndarray]) -> Any:
         """The rows of X for cells with these levels on each axis, as a sparse matrix."""
@@ -58,6 +61,8 @@ class Design:
 
     def squared_lengths(self, weights: np.ndarray) -> np.ndarray:
         """The diagonal of `gram`."""
+        if self.is_cell_means:
+            return self.adjoint(weights[None])[0]
         squared = [
             LinearTerm(t.name, self.grid, t.labels, [(d**2, labels) for d, labels in t.designs])
             for t in self.terms
@@ -103,22 +108,24 @@ class Design:
         self, covariance: Term, seen: dict[Axes, np.ndarray], right: np.ndarray
     ) -> tuple[np.ndarray, np.ndarray]:
         term = self.terms[0]
-        solution = covariance.scale * right.reshape(term.shape)
-        diagonal = np.full(term.shape, 1 / covariance.scale)
+        solution, diagonal = right.reshape(term.shape), np.ones(term.shape)
+        weight = 1 / covariance.scale
         for axes, factor in covariance.factors.items():
-            if axes[0] in term.axes:
-                places = [term.labels.index(axis) for axis in axes]
+            if axes[0] not in term.axes:
+                weight *= _total_precision(factor)
+                continue
+            places = tuple([term.labels.index(axis) for axis in axes])
+            own = np.ones(self.grid.size(axes))
+            own[seen[axes]] = factor.inverse_diagonal()
+            diagonal *= spread_levels(own, places, term.shape)
+            if isinstance(factor, DenseFactor) and len(axes) == 1 and factor.size == len(own):
+                product = solution.swapaxes(places[0], -1) @ factor.matrix
+                solution = product.swapaxes(places[0], -1)
+            else:
                 moved = np.moveaxis(solution, places, range(len(axes)))
                 product = _on_seen(factor, "multiply", moved, len(axes), seen[axes])
                 solution = np.moveaxis(product, range(len(axes)), places)
-                own = np.ones(self.grid.size(axes))
-                own[seen[axes]] = factor.inverse_diagonal()
-                diagonal *= spread_levels(own, tuple(places), term.shape)
-            else:
-                weights = np.ones(factor.size)
-                factor.solve(weights, 0, weights)
-                solution, diagonal = solution / weights.sum(), diagonal * weights.sum()
-        return np.ravel(solution), diagonal.ravel()
+        return solution.ravel() / weight, diagonal.ravel() * weight
 
     def _gram(self, sides: list["_Side"]) -> np.ndarray:
         gram = np.zeros((self.size, self.size))
@@ -133,6 +140,15 @@ class Design:
                 gram[rows, columns] = block.reshape(left.size, right.size)
                 gram[columns, rows] = gram[rows, columns].T
         return gram
+
+
+def _total_precision(factor: Factor) -> float:
+    """1'P1."""
+    if isinstance(factor, IdentityFactor):
+        return factor.size
+    weights = np.ones(factor.size)
+    factor.solve(weights, 0, weights)
+    return weights.sum()
 
 
 def _on_seen(

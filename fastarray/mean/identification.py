@@ -63,12 +63,12 @@ class Identification:
     def undetermined(self, design: Design | None = None) -> np.ndarray:
         """Mark the cells whose mean the data do not determine, on this or a like design."""
         design = design or self._design
+        if not (self._null.size or self.empty.any()):
+            return np.zeros((1,) * design.grid.ndim, dtype=bool)
         # A generic direction of the null space moves every such cell.
         rng = np.random.default_rng(0)
         drift = self._null @ rng.uniform(1, 2, self._null.shape[1]) / self._lengths
         drift += self.empty * rng.uniform(1, 2, design.size) / self._lengths.min(initial=1e300)
-        if not drift.any():
-            return np.zeros((1,) * design.grid.ndim, dtype=bool)
         return np.abs(design.values(drift[None])[0]) > _NEGLIGIBLE * np.abs(drift).max()
 
     def constrain(self, stack: np.ndarray) -> np.ndarray:

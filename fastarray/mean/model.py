@@ -76,7 +76,7 @@ class MeanModel:
 
     def jacobian(self, beta: np.ndarray) -> Design:
         """The derivatives of the mean by β."""
-        if self.is_linear.all():
+        if len(self.linear.terms) == len(self.terms):
             return self.linear
         pairs = zip(self.terms, self.parts, strict=True)
         return Design(

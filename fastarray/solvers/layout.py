@@ -3,11 +3,12 @@
 import math
 from dataclasses import dataclass
 from functools import reduce
+from typing import NamedTuple
 
 import numpy as np
 
 from fastarray.compute import elementwise
-from fastarray.data.grid import Axes
+from fastarray.data.grid import Axes, sorting_order
 from fastarray.factors import (
     DenseFactor,
     DiagonalFactor,
@@ -27,6 +28,15 @@ class Slot:
     kept: np.ndarray
 
 
+class _Route(NamedTuple):
+    """The shapes that an array passes through. A slot along which it is constant has length 1."""
+
+    split: tuple[int, ...]  # with the axes in the slots' order
+    joined: tuple[int, ...]  # with one axis for each slot
+    packed: tuple[int, ...]  # with only the kept combinations
+    repeated: tuple[int, ...]  # the axes of a stack that broadcast within a slot that varies
+
+
 class Layout:
     """Axes joined, reordered and stripped of empty levels. The first slot holds the blocks.
 
@@ -39,6 +49,9 @@ class Layout:
         self.outer_shape, self.slots = shape, slots
         self.shape = tuple(len(slot.kept) for slot in slots)
         self._order = [axis for slot in slots for axis in slot.axes]
+        self._inward = [0, *(axis + 1 for axis in self._order)]
+        self._outward = sorting_order(self._inward)
+        self._routes: dict[tuple[int, ...], _Route] = {}
         # For each group: its slot, and its factor's level at each kept combination, or None
         # where the two are the same.
         self._homes: dict[Axes, tuple[int, np.ndarray | None]] = {}
@@ -60,19 +73,28 @@ class Layout:
         """The slot that holds a group of axes."""
         return self._homes[axes][0]
 
-    def _lengths(self, shape: tuple[int, ...]) -> list[list[int]]:
-        """Each slot's axis lengths, or ones for a slot along which `shape` is constant."""
-        return [
-            [self.outer_shape[k] if any(shape[j] > 1 for j in slot.axes) else 1 for k in slot.axes]
-            for slot in self.slots
-        ]
+    def _route(self, shape: tuple[int, ...]) -> _Route:
+        if shape not in self._routes:
+            varies = [any(shape[k] > 1 for k in slot.axes) for slot in self.slots]
+            lengths = [
+                [self.outer_shape[k] if own else 1 for k in slot.axes]
+                for slot, own in zip(self.slots, varies, strict=True)
+            ]
+            split, joined = sum(lengths, []), tuple(map(math.prod, lengths))  # noqa: RUF017
+            self._routes[shape] = _Route(
+                tuple(split),
+                joined,
+                tuple(m if size > 1 else 1 for m, size in zip(self.shape, joined, strict=True)),
+                tuple(k + 1 for k, m in zip(self._order, split, strict=True) if shape[k] < m),
+            )
+        return self._routes[shape]
 
     def pack(self, stack: np.ndarray) -> np.ndarray:
         """Pack (k, …) arrays, perhaps as a view. Slots along which they broadcast stay so."""
-        lengths = self._lengths(stack.shape[1:])
-        moved = stack.transpose(0, *(axis + 1 for axis in self._order))
-        whole = np.broadcast_to(moved, (len(stack), *(m for slot in lengths for m in slot)))
-        packed = whole.reshape(len(stack), *map(math.prod, lengths))
+        route, moved = self._route(stack.shape[1:]), stack.transpose(self._inward)
+        if route.repeated:
+            moved = np.broadcast_to(moved, (len(stack), *route.split))
+        packed = moved.reshape(len(stack), *route.joined)
         for index, slot in enumerate(self.slots, 1):
             if len(slot.kept) < packed.shape[index]:
                 packed = packed.take(slot.kept, index)
@@ -80,22 +102,16 @@ class Layout:
 
     def unpack(self, packed: np.ndarray, shape: tuple[int, ...] | None = None) -> np.ndarray:
         """The adjoint of `pack`: zeros in dropped cells, summed down to (k, *shape)."""
-        shape = self.outer_shape if shape is None else shape
-        lengths = self._lengths(shape)
-        reduced = [m if math.prod(s) > 1 else 1 for m, s in zip(self.shape, lengths, strict=True)]
-        if packed.shape[1:] != tuple(reduced):
-            packed = elementwise.sum_to((len(packed), *reduced), packed)
-        for index, (slot, size) in enumerate(
-            zip(self.slots, map(math.prod, lengths), strict=True), 1
-        ):
+        route = self._route(self.outer_shape if shape is None else shape)
+        if packed.shape[1:] != route.packed:
+            packed = elementwise.sum_to((len(packed), *route.packed), packed)
+        for index, (slot, size) in enumerate(zip(self.slots, route.joined, strict=True), 1):
             if packed.shape[index] < size:
                 grown = np.zeros((*packed.shape[:index], size, *packed.shape[index + 1 :]))
                 grown[(slice(None),) * index + (slot.kept,)] = packed
                 packed = grown
-        split = packed.reshape(len(packed), *(m for slot in lengths for m in slot))
-        stack = split.transpose(0, *(np.argsort(self._order) + 1))
-        excess = tuple(k + 1 for k, m in enumerate(shape) if m < stack.shape[k + 1])
-        return stack.sum(axis=excess, keepdims=True) if excess else stack
+        stack = packed.reshape(len(packed), *route.split).transpose(self._outward)
+        return stack.sum(axis=route.repeated, keepdims=True) if route.repeated else stack
 
     def _members(self, term: Term, index: int) -> dict[Axes, Factor]:
         return {axes: f for axes, f in term.factors.items() if self.slot_of(axes) == index}
@@ -116,11 +132,10 @@ class Layout:
         return reduce(np.multiply, parts)
 
     def _slot_factor(self, term: Term, index: int) -> Factor:
-        members = self._members(term, index)
-        for axes, factor in members.items():
-            if self._homes[axes][1] is None:
-                return factor
-        if all(isinstance(factor, IdentityFactor) for factor in members.values()):
+        own = self.slots[index].axes
+        if own in term.factors and self._homes[own][1] is None:
+            return term.factors[own]
+        if all(isinstance(f, IdentityFactor) for f in self._members(term, index).values()):
             return IdentityFactor(self.shape[index])
         entries = self._entries(term, index)
         return DiagonalFactor(entries) if entries.ndim == 1 else DenseFactor(entries)

@@ -177,3 +177,15 @@ def test_spectral_block_and_its_derivatives(counts, depth):
     for i, j in np.ndindex(weights.shape[:2]):
         own = members[i] * (lower[groups == i][:, groups == j] @ members[j])
         assert_close(derivatives[i, j, :depth], own.sum(axis=0), 1e-12)
+
+
+@pytest.mark.parametrize("size", [1, 2, 32, 33, 70])
+def test_whole_inverse_on_both_sides_of_its_switch(size):
+    matrix = simulate.covariance(size, np.random.default_rng(size))
+    inverse, logdet = compute.inverse_of(matrix)
+    assert_close(inverse, np.linalg.inv(matrix), 1e-12)
+    assert_array_equal(inverse, inverse.T)
+    assert logdet == pytest.approx(np.linalg.slogdet(matrix)[1], abs=1e-10)
+    for pivot in (0.0, -1.0, np.nan):
+        matrix[-1, -1] = pivot
+        assert math.isnan(compute.inverse_of(matrix)[1])

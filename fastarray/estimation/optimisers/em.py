@@ -8,6 +8,7 @@ import math
 from typing import NamedTuple
 
 import numpy as np
+from scipy.linalg import lapack
 
 from fastarray.cov.model import Component
 from fastarray.errors import NotPositiveDefinite
@@ -19,17 +20,19 @@ _RIDGE = 1e-7  # keeps the mix finite when steps are nearly parallel
 _HALVINGS = 8  # of a plain step that fails, before the fit is taken to have stalled
 
 
-def _n_cells(evaluation: Evaluation) -> int:
-    return math.prod(factor.size for factor in evaluation.terms[0].factors.values())
+def _n_cells(evaluation: Evaluation, term: int = 0) -> int:
+    return math.prod([factor.size for factor in evaluation.terms[term].factors.values()])
 
 
 def maximise_factor(evaluation: Evaluation, c: Component) -> tuple[np.ndarray, float]:
     """One structure's M-step with the others held: its θ, and the change of the term's scale."""
     term, gradient = evaluation.terms[c.term], evaluation.term_gradients[c.term]
     factor = term.factors[c.axes]
-    n_fibres = math.prod(other.size for other in term.factors.values()) / factor.size
+    n_fibres = _n_cells(evaluation, c.term) / factor.size
     scatter = factor.expected_scatter(2 / n_fibres * gradient.factors[c.axes])
-    if not (np.isfinite(scatter).all() and factor.trace(factor.sandwich(scatter)) > 0):
+    # The trace of the scatter in the factor's own metric.
+    spread = factor.size + 2 / n_fibres * factor.trace(gradient.factors[c.axes])
+    if not (np.isfinite(scatter).all() and spread > 0):
         raise NotPositiveDefinite
     theta = c.structure.maximise(evaluation.point.theta[c.part], scatter, n_fibres)
     theta = c.structure.normalise(theta)[0]
@@ -39,7 +42,7 @@ def maximise_factor(evaluation: Evaluation, c: Component) -> tuple[np.ndarray, f
 
 def scale_change(evaluation: Evaluation, term: int) -> float:
     """The M-step for a term's scale alone, as a ratio."""
-    n_cells = math.prod(factor.size for factor in evaluation.terms[term].factors.values())
+    n_cells = _n_cells(evaluation, term)
     return max(1 + 2 * evaluation.term_gradients[term].log_scale / n_cells, 1e-12)
 
 
@@ -66,7 +69,8 @@ def _theta_moves(evaluation: Evaluation, share: float) -> tuple[np.ndarray, np.n
     for c in cov.varying():
         theta[c.part], ratio = maximise_factor(evaluation, c)
         theta[c.term] *= np.sqrt(ratio / common[c.term])
-    move, relaxed = theta - old, (theta - old) / share
+    move = theta - old
+    relaxed = move / share
     if share < 1 and cov.n_terms == 1:
         inflations = {axes: f.inflation() for axes, f in evaluation.terms[0].factors.items()}
         for c in cov.varying():
@@ -91,9 +95,10 @@ def _beta_moves(objective: Objective, evaluation: Evaluation) -> tuple[np.ndarra
 def em_step(objective: Objective, evaluation: Evaluation) -> Step:
     """Move everything from one E-step."""
     of_theta = _theta_moves(evaluation, objective.n_obs / _n_cells(evaluation))
-    plain, relaxed = map(np.append, of_theta, _beta_moves(objective, evaluation))
-    gain = max(abs(evaluation.gradient @ move) for move in (plain, relaxed))
-    return Step(plain, relaxed, evaluation.gradient, gain + evaluation.mean_gain)
+    of_beta, gradient = _beta_moves(objective, evaluation), evaluation.gradient
+    plain, relaxed = map(np.concatenate, zip(of_theta, of_beta, strict=True))
+    gain = max(abs(gradient.dot(plain)), abs(gradient.dot(relaxed)))
+    return Step(plain, relaxed, gradient, gain + evaluation.mean_gain)
 
 
 class Anderson:
@@ -103,22 +108,28 @@ class Anderson:
     """
 
     def __init__(self) -> None:
-        self._steps: list[tuple[np.ndarray, np.ndarray, np.ndarray]] = []
+        # For each step: where it leads, the gradient, and the move.
+        self._steps: np.ndarray | None = None
 
     def forget(self) -> None:
         """Keep only the newest step."""
-        del self._steps[:-1]
+        self._steps = None if self._steps is None else self._steps[-1:]
 
     def propose(self, point: Point, step: Step) -> np.ndarray:
         """Note the step from `point`, and guess the move to the limit."""
-        newest = point.vector + step.relaxed, step.gradient, step.relaxed
-        self._steps = [*self._steps[-_MEMORY:], newest]
-        guesses, gradients, moves = np.diff(self._steps, axis=0).transpose(1, 0, 2)
-        gram = gradients @ moves.T
+        newest = np.array([[point.vector + step.relaxed, step.gradient, step.relaxed]])
+        if self._steps is None:
+            self._steps = newest
+            return step.relaxed
+        steps = self._steps = np.concatenate([self._steps[-_MEMORY:], newest])
+        changes = steps[1:] - steps[:-1]
+        guesses, gradients, moves = changes[:, 0], changes[:, 1], changes[:, 2]
+        gram = gradients.dot(moves.T)
         lengths = np.sqrt(np.abs(gram.diagonal())) + 1e-150
-        scaled = gram / np.outer(lengths, lengths) + _RIDGE * np.eye(len(gram))
-        mix = np.linalg.solve(scaled, gradients @ step.relaxed / lengths) / lengths
-        return step.relaxed - mix @ guesses
+        scaled = gram / lengths / lengths[:, None]
+        scaled.ravel()[:: len(gram) + 1] += _RIDGE
+        mix = lapack.dgesv(scaled, gradients.dot(step.relaxed) / lengths)[2] / lengths
+        return step.relaxed - mix.dot(guesses)
 
 
 def run_em(objective: Objective, progress: Progress, most_steps: float = math.inf) -> None:

@@ -108,9 +108,15 @@ class DirectSolver(MissingSideSolver):
         super().__init__(observed, counts, n_terms)
         self._may_use_missing = n_terms == 1 and not by_observed
         self._products = observed.size * product_flops * n_terms
+        sizes, n_cells = counts.by_block, math.prod(observed.shape[1:])
+        sizes = np.minimum(sizes, n_cells - sizes) if self._may_use_missing else sizes
+        self._solves = 2.0 * float(sizes @ (sizes + 100.0))
         self._small = small = self._small_blocks(product_flops)
-        # The products alone often settle it, which spares sorting the patterns.
-        if small is None or small.cost.flops > 3 * self._products + _PATTERN_OVERHEAD:
+        # What patterns cost without their inversions often settles it, and spares sorting them.
+        if (
+            small is None
+            or small.cost.flops > self._solves + 3 * self._products + _PATTERN_OVERHEAD
+        ):
             self.cost = self._pattern_cost()
             if small is None or small.cost.flops > self.cost.flops + _PATTERN_OVERHEAD:
                 self._small = None
@@ -136,13 +142,12 @@ class DirectSolver(MissingSideSolver):
         observed, counts, n_terms = self._observed, self._counts, self._n_terms
         sizes = np.where(self._by_missing, counts.n_missing, counts.n_observed)
         inversions = float(sizes**2 @ (sizes + 100.0 * n_terms) + 1e4 * np.count_nonzero(sizes))
-        solves = 2.0 * float((counts.n_blocks * sizes) @ (sizes + 100.0))
         levels = [min(m, sizes.sum()) for m in observed.shape[1:]]
         largest = np.sort(sizes)[-5 * threads.count() :]
         factors = 3.0 * n_terms * sum(m**3 for m in levels)
         return Cost(
-            flops=inversions + solves + 3 * self._products + factors,
-            solve_flops=solves + 2 * self._products,
+            flops=inversions + self._solves + 3 * self._products + factors,
+            solve_flops=self._solves + 2 * self._products,
             n_bytes=8.0 * (largest @ largest + (3 + observed.ndim) * sizes.sum())
             + 8.0 * (3 + threads.count()) * n_terms * sum(m**2 for m in levels),
         )
