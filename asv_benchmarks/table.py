@@ -194,6 +194,23 @@ def scaling():
     row("The same, peak memory", "N = 20,000", *sizes, f"{peaks[1] / peaks[0]:.1f}×")
 
 
+def small_fit():
+    arrays, rate = [case.y for case in cases.small_fits()], dgemm_rate()
+    times = [seconds(lambda y=y: fa.fit(y).impute(), 0.2) for y in arrays]
+    typical, slowest = (1e3 * average(times) for average in (np.median, np.max))
+    work = f"N = 50 of 4 × 3, 20% missing, fit and impute, median of {len(arrays)} seeds"
+    scaled = f"{typical * rate / 1e11:.1f} ms at 100 GFLOP/s, worst {slowest * rate / 1e11:.1f} ms"
+    row(work, "`dgemm`", f"{typical:.1f} ms", f"{rate / 1e9:.0f} GFLOP/s", scaled)
+
+
+def many_threads():
+    case = cases.replicates((200_000, 10, 4, 2), 0.3)
+    many, usual, one = (seconds(partial(case.fit, threads=n), 5.0) for n in (64, CORES, 1))
+    work = "N = 200,000 of 10 × 4 × 2, 30% missing, `threads=64`"
+    theirs = f"{shown(usual)} ({one / usual:.2f}× one thread)"
+    row(work, f"{CORES} threads", shown(many), theirs, f"{many / usual:.2f}×")
+
+
 def startup():
     def run(code, **variables):
         # An installed package has its bytecode cached.
@@ -217,7 +234,7 @@ SECTIONS = {
     section.__name__: section
     for section in (
         *(machine, products, replicates, barley, wheat, cubes),
-        *(rival_optimisers, scaling, startup),
+        *(rival_optimisers, scaling, small_fit, many_threads, startup),
     )
 }
 

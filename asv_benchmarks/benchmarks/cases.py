@@ -67,9 +67,9 @@ def _draw(shape, factors, missing, rng, arguments):
     return Case(values, rng.random(shape, dtype=np.float32) < missing, arguments)
 
 
-def replicates(shape, missing, **arguments):
+def replicates(shape, missing, seed=0, **arguments):
     """The default model."""
-    rng = np.random.default_rng(0)
+    rng = np.random.default_rng(seed)
     shape = (40, *(min(m, 3) for m in shape[1:])) if TINY else shape
     factors = {k: covariance(m, rng) for k, m in enumerate(shape) if k}
     case = _draw(shape, factors, min(missing, 0.3) if TINY else missing, rng, arguments)
@@ -110,6 +110,11 @@ def long_series(length, missing):
         values[:, step] = 0.8 * values[:, step - 1] + 0.6 * values[:, step]
     model = {"cov": {1: cov.AR1()}, "mean": mean.Cells([2])}
     return Case(values, rng.random(values.shape) < missing, model)
+
+
+def small_fits(count=20):
+    """For a caller who makes thousands. The seeds differ, because the number of steps does."""
+    return [replicates((50, 4, 3), 0.2, seed) for seed in range(2 if TINY else count)]
 
 
 SIMULATED = {

@@ -2,6 +2,8 @@
 
 import numpy as np
 
+import fastarray as fa
+
 from . import cases
 
 
@@ -62,6 +64,38 @@ class Scaling(_Fit):
 
     def setup(self, count):
         self.case, self.options = cases.replicates((count, 10, 4, 2), 0.3), {}
+
+
+class SmallFits:
+    """Twenty fits of 50 arrays of 4 × 3, whose time is the interpreter's."""
+
+    def setup(self):
+        self.arrays = [case.y for case in cases.small_fits()]
+        self.time_fit_and_impute()
+
+    def time_fit_and_impute(self):
+        for y in self.arrays:
+            fa.fit(y).impute()
+
+    def track_steps(self):
+        return float(np.mean([fa.fit(y).n_iter for y in self.arrays]))
+
+    track_steps.unit = "steps"
+
+
+class ManyThreads:
+    """With more threads than cores, what is added is the cost of handing out tasks."""
+
+    param_names = ("threads",)
+    params = ([2, 64],)
+    number, repeat, rounds = 1, (1, 5, 10.0), 1
+
+    def setup(self, threads):
+        self.case = cases.replicates((200_000, 10, 4, 2), 0.3)
+        self.case.fit(threads=threads)
+
+    def time_fit(self, threads):
+        self.case.fit(threads=threads)
 
 
 class Large:
