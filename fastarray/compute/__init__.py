@@ -16,7 +16,15 @@ if TYPE_CHECKING:
     from fastarray.compute.recurrence import recur
     from fastarray.compute.spectral_blocks import SpectralBlock
     from fastarray.compute.stored_blocks import StoredInverses
-    from fastarray.compute.vectors import combine, compress, expand, row_dots, split_missing
+    from fastarray.compute.vectors import (
+        clear,
+        combine,
+        compress,
+        expand,
+        product_entries,
+        row_dots,
+        split_missing,
+    )
 
 _HOMES = {
     "BlockDiagonal": "block_diagonal",
@@ -27,6 +35,8 @@ _HOMES = {
     "cross_scatters": "lanes",
     "SpectralBlock": "spectral_blocks",
     "StoredInverses": "stored_blocks",
+    "clear": "vectors",
+    "product_entries": "vectors",
     "combine": "vectors",
     "compress": "vectors",
     "expand": "vectors",
@@ -55,6 +65,7 @@ __all__ = [
     "LaneSolver",
     "SpectralBlock",
     "StoredInverses",
+    "clear",
     "combine",
     "compress",
     "cross_scatter",
@@ -68,6 +79,7 @@ __all__ = [
     "mode_product",
     "padded_square",
     "precision_of",
+    "product_entries",
     "recur",
     "row_dots",
     "solve_with",

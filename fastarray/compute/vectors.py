@@ -34,6 +34,29 @@ def _compress(
 
 
 @kernel
+def _clear(arrays: np.ndarray, cells: np.ndarray, start: int, stop: int) -> None:
+    cell = at(cells, 0)
+    for row in range(len(arrays)):
+        target = at(arrays, row * arrays.shape[1])
+        for i in range(start, stop):
+            target[cell[i]] = 0.0
+
+
+@kernel
+def _entries(
+    left: np.ndarray, right: np.ndarray, cells: np.ndarray, out: np.ndarray, start: int, stop: int
+) -> None:
+    row, length = 0, right.shape[1]
+    for i in range(start, stop):
+        if cells[i] >= (row + 1) * length:
+            row = cells[i] // length
+        total = 0.0
+        for k in range(len(right)):
+            total += left[row, k] * right[k, cells[i] - row * length]
+        out[i] = total
+
+
+@kernel
 def _combine(
     y: np.ndarray, keep: np.ndarray, x: np.ndarray, add: np.ndarray, start: int, stop: int
 ) -> None:
@@ -101,6 +124,21 @@ def compress(arrays: np.ndarray, cells: np.ndarray, out: np.ndarray) -> np.ndarr
         len(cells),
         arrays.size * threads.STREAM_FLOPS,
     )
+    return out
+
+
+def clear(arrays: np.ndarray, cells: np.ndarray) -> None:
+    """Set the flat `cells` of (k, …) arrays to zero."""
+    flat, flops = arrays.reshape(len(arrays), -1), arrays.size * threads.STREAM_FLOPS
+    threads.run_ranges(lambda i, j: _clear(flat, cells, i, j), len(cells), flops)
+
+
+def product_entries(
+    left: np.ndarray, right: np.ndarray, cells: np.ndarray, out: np.ndarray
+) -> np.ndarray:
+    """Write the ascending flat `cells` of ``left @ right`` to `out`, and form no others."""
+    flops = 2 * len(cells) * threads.STREAM_FLOPS
+    threads.run_ranges(lambda i, j: _entries(left, right, cells, out, i, j), len(cells), flops)
     return out
 
 

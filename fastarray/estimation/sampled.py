@@ -90,6 +90,9 @@ class SampledObjective(ExactObjective):
             raise Stalled
         solution = _Integrated(self.likelihood, point, profile or self._always_profiles)
         solution.rule = self._rule
+        if isinstance(solution.inverse, IterativeInverse):
+            # Only the gradient needs the residual, and Newton's method, which profiles the mean.
+            solution.inverse.may_overwrite = not solution.is_profiled
         return solution
 
     def resolution(self, tol: float) -> float:

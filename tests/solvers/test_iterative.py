@@ -108,7 +108,6 @@ def test_agrees_with_the_direct_solver(problem, method, missing, some_probes):
         theirs = getattr(direct, table)().query("std_error > 0")
         own = getattr(ours, table)().loc[theirs.index]
         assert rms((own.estimate - theirs.estimate) / theirs.std_error) < 0.5
-    assert ours._estimate.likelihood().plan.solver.by_missing == (missing <= 0.5)
 
 
 @pytest.mark.parametrize("missing", [0.1, 0.5, 0.9])

@@ -7,7 +7,7 @@ import numpy as np
 import oracle
 import pytest
 import simulate
-from checks import assert_close
+from checks import assert_close, fit_to_any_boundary, relative_error
 
 import fastarray as fa
 from fastarray import cov, mean
@@ -15,7 +15,7 @@ from fastarray.estimation import degeneracy
 from fastarray.estimation.blocks import SampledBlocks
 from fastarray.estimation.sampled import SampledObjective
 from fastarray.factors import DenseFactor, IdentityFactor, Kronecker
-from fastarray.solvers.iterative import budget, inverse, precision, preconditioner, probes
+from fastarray.solvers.iterative import budget, inverse, precision, preconditioner, probes, solver
 from fastarray.solvers.iterative.solver import IterativeSolver
 
 
@@ -112,18 +112,19 @@ def test_solves_that_are_cut_short_reach_the_same_estimate(missing, monkeypatch)
 def test_no_convergence_is_claimed_on_solves_that_did_not_converge(monkeypatch, runs):
     monkeypatch.setattr(budget, "_WARM_STEPS", 2)
     monkeypatch.setattr(budget, "_LEAST_LIMIT", 2)
+    monkeypatch.setattr(solver, "_TRIAL_STEPS", 2)
     with pytest.warns(fa.ConvergenceWarning, match="no longer solve.*shrinkage.*fa.complete"):
         fit = fa.fit(hard_array(0.4), mean=mean.Zero(), solver="iterative")
     assert not fit.converged
     assert max(steps for _, steps in runs) == 2
 
 
-@pytest.mark.parametrize("solver", ["iterative", "direct"])
-def test_a_fit_that_heads_for_a_singular_factor_ends_early(solver, monkeypatch):
+@pytest.mark.parametrize("name", ["iterative", "direct"])
+def test_a_fit_that_heads_for_a_singular_factor_ends_early(name, monkeypatch):
     rng = np.random.default_rng(0)
     y = simulate.hide(simulate.draw([150, spread(45, 100, rng)], rng), 0.3, rng)
     with pytest.warns(UserWarning):
-        early = fa.fit(y, mean=mean.Zero(), solver=solver)
+        early = fa.fit(y, mean=mean.Zero(), solver=name)
     assert any("heading for a singular" in own and "axis 1" in own for own in early.warnings)
     # It was right to: left alone, the exact fit goes all the way there.
     monkeypatch.setattr(degeneracy, "_FIRST_WATCHED", np.inf)
@@ -187,3 +188,47 @@ def test_a_loglik_that_cannot_be_had_is_not_silent(monkeypatch):
     monkeypatch.setattr("fastarray.solvers.iterative.krylov.MOST_STEPS", 1)
     with pytest.warns(fa.ConvergenceWarning, match="log-likelihood is NaN"):
         assert np.isnan(fit.loglik)
+
+
+def spiked(size, rng):
+    """A few large eigenvalues, which make the observed side slow."""
+    loadings = rng.normal(size=(size, size // 4)) * np.geomspace(3, 0.3, size // 4)
+    return loadings @ loadings.T + np.eye(size)
+
+
+@pytest.mark.parametrize(("power", "missing", "by_missing"), [(1, 0.6, True), (-1, 0.45, False)])
+def test_the_side_with_more_cells_is_taken_where_it_is_cheaper(
+    power, missing, by_missing, runs, monkeypatch
+):
+    rng = np.random.default_rng(0)
+    factors = [DenseFactor(np.linalg.matrix_power(spiked(m, rng), power)) for m in (24, 20)]
+    term, observed = (
+        Kronecker(1.0, [IdentityFactor(1), *factors]),
+        rng.random((1, 24, 20)) > missing,
+    )
+    x, steps, gradients = term.colour(rng.normal(size=(1, *observed.shape))), [], []
+    for first_trial in (np.inf, solver._FIRST_TRIAL):
+        monkeypatch.setattr(solver, "_FIRST_TRIAL", first_trial)
+        own = IterativeSolver(observed, 1, None, 100.0, 0, 10)
+        inverted = own.invert([term])
+        runs.clear()
+        alpha = inverted.solve(data := x.copy())
+        (gradient,) = inverted.gradient(data, alpha, [{1, 2}])
+        steps.append(sum(count for _, count in runs))
+        gradients.append(np.append(gradient.factors[1], gradient.factors[2]))
+    assert own.by_missing == by_missing
+    assert steps[1] < 0.75 * steps[0]
+    # The probes' error does not depend on the side.
+    assert relative_error(*gradients) < 1e-3
+
+
+@pytest.mark.parametrize("missing", [0.3, 0.7])
+def test_both_sides_fit_a_sum_alike(missing, monkeypatch):
+    y, kinship = simulate.trial((250, 3), missing, rank=40)
+    model = [{0: cov.Fixed(kinship)}, {}]
+    usual = fit_to_any_boundary(y, model, solver="iterative")
+    monkeypatch.setattr(solver, "_FIRST_TRIAL", 0)
+    monkeypatch.setattr(solver, "_TRIAL_GROWTH", np.inf)
+    monkeypatch.setattr(IterativeSolver, "_cheaper_side", lambda self, *_: not self.by_missing)
+    other = fit_to_any_boundary(y, model, solver="iterative")
+    assert 0 < relative_error(other.covariance.dense(), usual.covariance.dense()) < 0.02

@@ -1,8 +1,8 @@
 """W by conjugate gradients, through the missing cells or through the observed ones.
 
-A probe is a draw u from N(0, V) that is conditioned like the data. On the missing side, what
-conditioning leaves of it has covariance ``P_MM⁻¹``; on the observed side, W u has covariance W.
-Either gives the traces that the gradient needs.
+A probe is a draw u from N(0, V) that is conditioned like the data, and so falls into two parts.
+What conditioning leaves of it has covariance ``P_MM⁻¹``, and what it predicts, V W u, has V W V.
+Either part gives the traces that the gradient needs, and either side gives both parts.
 """
 
 import math
@@ -30,12 +30,17 @@ from fastarray.solvers.joint_basis import JointBasis
 # Shares of its squared error that a solve may leave:
 _TIGHT = 1e-11  # for results that are reported
 _FIRST = 1e-3  # at the start of a fit, where a rough direction serves
+_TRIAL = 1e-4  # in a trial of the two sides: past the first steps, which are quick on both
 _QUADRATURE = 1e-5  # for the determinant, whose probes leave a larger error anyway
 _MEAN_ERROR = 1e-5  # allowed in a conditional mean: squared, in conditional standard deviations
 _WORST_CONDITION = 1e10  # allowing for more would ask for residuals below rounding
 _UNCHECKED = 1e4  # a solve that may leave this many times its rounding needs no refinement
 _REFINEMENT = 1e-2  # of a residual's size: a run in single precision that leaves more has failed
 _SINGLE_STEPS = 500  # so has one that needs more, since rounding then delays it badly
+
+
+def _plus(a: list[TermGradient], b: list[TermGradient], weight: float = 1.0) -> list[TermGradient]:
+    return [own.plus(other, weight) for own, other in zip(a, b, strict=True)]
 
 
 def _room_for(dtype: Any, work: np.ndarray) -> np.ndarray:
@@ -49,13 +54,14 @@ class IterativeInverse(Inverse):
     """Solves are tight and start from zero, unless `Solver.allow_error` says otherwise.
 
     `inflation` is the typical ratio of a cell's variance to its variance given all the others.
+    `basis` gives P for two terms. For one there is `MissingSide`, and for other sums no P.
     """
 
-    _precondition: BlockJacobi
+    may_overwrite = False  # whether `gradient` may use the memory of its `x`
 
     def __init__(
         self, blocks: Blocks, probes: Probes, budget: Budget, terms: list[Kronecker],
-        inflation: float,
+        inflation: float, basis: JointBasis | None,
     ) -> None:  # fmt: skip
         self._cells, self._probes, self._budget, self._terms = blocks.cells, probes, budget, terms
         self._relative = _TIGHT
@@ -65,6 +71,21 @@ class IterativeInverse(Inverse):
         self._has_solved = False
         # Where V is well conditioned, the course of the residuals is a good guide by itself.
         self._condition = min(inflation * min(1.0, inflation / LARGEST_INFLATION), _WORST_CONDITION)
+        self._basis = basis
+        self._precondition = self._prepare(blocks, inflation)
+
+    @cached_property
+    def complete(self) -> Inverse:
+        """P, the inverse covariance of a complete array."""
+        return self._basis or MissingSide(self._terms[0], None)
+
+    @abstractmethod
+    def _prepare(self, blocks: Blocks, inflation: float) -> BlockJacobi:
+        """The preconditioner."""
+
+    @abstractmethod
+    def _other_part(self, draws: np.ndarray, solutions: np.ndarray) -> np.ndarray:
+        """The part of the probes that is not their solutions' own. Those are overwritten."""
 
     @abstractmethod
     def _product(self, x: np.ndarray, out: np.ndarray) -> np.ndarray:
@@ -109,27 +130,30 @@ class IterativeInverse(Inverse):
 
         If one does not lower that residual, double precision takes over.
         """
-        residual, allowed = self._residual(x, solution, work), np.zeros(len(x))
+        residual, removed = self._residual(x, solution, work), np.zeros(len(x))
         while self._is_single:
             reach = max(self._relative, self.precision.rounding)
-            tolerance = Tolerance(allowed, reach, _SINGLE_STEPS)
+            tolerance = Tolerance(self._relative * removed, reach, _SINGLE_STEPS)
             try:
                 run = self._iterate(solution, residual.astype(np.float32), work, tolerance)
             except NotPositiveDefinite:
                 solution[:], self._is_single = 0.0, False
                 residual = self._residual(x, solution, work)
                 break
-            allowed = np.maximum(allowed, self._relative * run.removed)
+            removed += run.removed
             residual = self._residual(x, solution, work)
             rounded = residual.astype(np.float32)
             self._precondition(rounded, preconditioned := np.empty_like(rounded))
             sizes = np.abs(compute.row_dots(rounded, preconditioned))
-            is_done = sizes * run.magnification <= allowed
+            is_done = sizes * run.magnification <= self._relative * removed
             if is_done.all():
+                # The best multiple of a solution leaves x'Wx only an error of second order.
+                energies = np.maximum(removed, np.finfo(float).tiny)
+                solution *= 1 + (compute.row_dots(solution, residual) / energies)[:, None]
                 return
             is_lower = sizes < _REFINEMENT * run.sizes[0]
             self._is_single = bool((is_done | is_lower).all()) and not run.is_cut_short
-        self._iterate(solution, residual, work, Tolerance(allowed, self._relative))
+        self._iterate(solution, residual, work, Tolerance(self._relative * removed, self._relative))
 
     def _solve_rows(
         self, x: np.ndarray, solution: np.ndarray, work: np.ndarray, is_warm: bool
@@ -143,6 +167,7 @@ class IterativeInverse(Inverse):
             if run.is_cut_short:
                 budget.left = max(budget.left, float(run.left.mean()))
         elif self._relative > _UNCHECKED * self.precision.rounding or work is x:
+            # A rough solve needs no refinement, and nor do the probes, which it would overwrite.
             self._improve(x, solution, work, Tolerance(0.0, self._relative))
         else:
             self._refine(x, solution, work)
@@ -162,25 +187,57 @@ class IterativeInverse(Inverse):
         self._has_solved = True
         return solutions
 
-    def _draws(self, noise: np.ndarray, dtype: Any = np.float64) -> np.ndarray:
+    def _draws(self, noise: np.ndarray, out: np.ndarray) -> np.ndarray:
         """Draws from N(0, V), from white noise with a stack for each term."""
-        total, *others = (
-            term.colour(scaled(own, 1.0, np.empty(own.shape, dtype)))
-            for term, own in zip(self._terms, noise, strict=True)
-        )
-        for other in others:
-            elementwise.apply(np.add, total, other, out=total)
-        return total
+        self._terms[0].colour(scaled(noise[0], 1.0, out))
+        for term, own in zip(self._terms[1:], noise[1:], strict=True):
+            elementwise.apply(np.add, out, term.colour(scaled(own, 1.0, empty_like(out))), out=out)
+        return out
 
-    def _conditioned_probes(self) -> Iterator[np.ndarray]:
-        """Batches of them, over the root of their number."""
+    def _conditioned_probes(self, spare: np.ndarray | None, convert: bool) -> Iterator[np.ndarray]:
+        """Batches of their solutions, or of the `_other_part`, over the root of their number."""
         count, dtype = self._probes.count, self.precision.search
         solutions, is_warm = self._start("probes", count, dtype)
         for rows in self._probes.batches(count):
-            draws = self._draws(self._probes.signs[:, rows], dtype)
-            self._solve_rows(draws, solutions[rows], draws, is_warm)
-            compute.expand(solutions[rows], self._cells, draws)
-            yield scaled(draws, count**-0.5, draws) if count > 1 else draws
+            noise = self._probes.signs[:, rows]
+            if spare is None or (spare.shape, spare.dtype) != (noise[0].shape, dtype):
+                spare = np.empty(noise[0].shape, dtype)
+            draws = self._draws(noise, spare)
+            part = empty_like(draws) if convert else draws
+            self._solve_rows(draws, solutions[rows], part, is_warm)
+            compute.expand(solutions[rows], self._cells, part)
+            if convert:
+                part = self._other_part(draws, part)
+            yield scaled(part, count**-0.5, part) if count > 1 else part
+
+    def _with_squares(
+        self, total: list[TermGradient], batches: Iterator[np.ndarray], wanted: list[set[int]],
+        weight: float = 1.0,
+    ) -> list[TermGradient]:  # fmt: skip
+        """Add a multiple of the derivatives of ``−Σ e'P e / 2`` over batches of arrays e."""
+        of_logdet = self._of_complete_logdet(wanted)
+        for own in batches:
+            more = self.complete.gradient(own, self.complete.solve(own), wanted)
+            total = _plus(_plus(total, more, weight), of_logdet, -weight)
+        return total
+
+    def _of_complete_logdet(self, wanted: list[set[int]]) -> list[TermGradient]:
+        nothing = np.zeros((0, *self._probes.observed.shape))
+        return self.complete.gradient(nothing, nothing, wanted)
+
+    def steps_needed(self, most: int) -> float:
+        """For a typical solve, by a trial. Infinite if they are more than `most`."""
+        shape, dtype = (1, *self._probes.observed.shape), self.precision.steps
+        rng = np.random.default_rng([self._probes.seed, 3])
+        draw = self._draws(
+            rng.standard_normal((len(self._terms), *shape), dtype), np.empty(shape, dtype)
+        )
+        zeros = np.zeros((1, len(self._cells)), dtype)
+        try:
+            run = self._improve(draw, zeros, draw, Tolerance(0.0, _TRIAL, most))
+        except NotPositiveDefinite:
+            return math.inf
+        return math.inf if run.is_cut_short else len(run.lengths)
 
     def roughly_solve(self, x: np.ndarray, relative: float) -> np.ndarray:
         """`solve`, leaving this share of the squared error."""
@@ -203,7 +260,7 @@ class IterativeInverse(Inverse):
         tolerance = Tolerance(0.0, min(_QUADRATURE, 1e-2 / math.sqrt(size * count)))
         for rows in probes.batches(count):
             shape = (probes.n_terms, rows.stop - rows.start, *probes.observed.shape)
-            draws = self._draws(rng.standard_normal(shape))
+            draws = self._draws(noise := rng.standard_normal(shape), noise[0])
             # In double precision, since the error of these sums can be below that of singles.
             zeros = np.zeros((len(draws), size))
             run = self._iterate(zeros, self._residual(draws, zeros, draws), draws, tolerance)
@@ -227,20 +284,10 @@ class IterativeInverse(Inverse):
 class ByMissing(IterativeInverse):
     """Solves ``P_MM z = (P x)_M``. Taking z from the missing cells of x makes ``P x = W x``."""
 
-    def __init__(
-        self,
-        blocks: Blocks,
-        probes: Probes,
-        budget: Budget,
-        terms: list[Kronecker],
-        inflation: float,
-        basis: JointBasis | None,
-    ) -> None:
-        super().__init__(blocks, probes, budget, terms, inflation)
+    def _prepare(self, blocks: Blocks, inflation: float) -> BlockJacobi:
         # Conditional means multiply what is left of the residual by V, which magnifies it.
         self._relative = min(_TIGHT, _MEAN_ERROR / inflation**3)
-        self._basis, split, term = basis, blocks.split, terms[0]
-        self.complete = basis or MissingSide(term, None)
+        basis, split, term = self._basis, blocks.split, self._terms[0]
         if basis is None:
             diagonals = [factor.inverse_diagonal() for factor in term.factors[:split]]
             exact = [DenseFactor(f.inverse_block(np.arange(f.size))) for f in term.factors[split:]]
@@ -249,7 +296,7 @@ class ByMissing(IterativeInverse):
             average = DenseFactor(basis.mean_precision())
             diagonals = [*map(np.ones, term.shape[:2]), average.diagonal()]
             block = block_term(1.0, diagonals[:split], [average] if split == 2 else [])
-        self._precondition = BlockJacobi(blocks, [block])
+        return BlockJacobi(blocks, [block])
 
     def _product(self, x: np.ndarray, out: np.ndarray) -> np.ndarray:
         return self.complete.solve(x, out)
@@ -263,7 +310,7 @@ class ByMissing(IterativeInverse):
 
     def solve(self, x: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
         out = empty_like(x) if out is None else out
-        elementwise.apply(np.multiply, x, self._probes.observed, out=x)
+        compute.clear(x, self._cells)
         compute.expand(np.negative(self._solutions(x, out)), self._cells, x, clear=False)
         return self._product(x, out)
 
@@ -273,12 +320,16 @@ class ByMissing(IterativeInverse):
     def gradient(
         self, x: np.ndarray, alpha: np.ndarray, wanted: list[set[int]]
     ) -> list[TermGradient]:
-        total = self.complete.gradient(x, alpha, wanted)
-        of_logdet = self.complete.gradient(x[:0], alpha[:0], wanted)
-        for probes in self._conditioned_probes():
-            more = self.complete.gradient(probes, self.complete.solve(probes), wanted)
-            total = [a.plus(b).plus(c, -1) for a, b, c in zip(total, more, of_logdet, strict=True)]
-        return total
+        total, is_left = self.complete.gradient(x, alpha, wanted), self._probes.uses_leftovers
+        probes = self._conditioned_probes(x if self.may_overwrite else None, convert=not is_left)
+        if is_left:
+            return self._with_squares(total, probes, wanted)
+        return self._with_squares(
+            _plus(total, self._of_complete_logdet(wanted), -1), probes, wanted, -1
+        )
+
+    def _other_part(self, draws: np.ndarray, solutions: np.ndarray) -> np.ndarray:
+        return elementwise.apply(np.subtract, draws, solutions, out=solutions)
 
     def least_variances(self) -> np.ndarray:
         """Each cell's variance given all the others, ``1 / diag(P)``."""
@@ -291,17 +342,13 @@ class ByMissing(IterativeInverse):
 class ByObserved(IterativeInverse):
     """Solves ``V_OO α = x_O``."""
 
-    def __init__(
-        self, blocks: Blocks, probes: Probes, budget: Budget, terms: list[Kronecker],
-        inflation: float,
-    ) -> None:  # fmt: skip
-        super().__init__(blocks, probes, budget, terms, inflation)
+    def _prepare(self, blocks: Blocks, inflation: float) -> BlockJacobi:
         split = blocks.split
         own = [
             block_term(t.scale, [f.diagonal() for f in t.factors[:split]], t.factors[split:])
-            for t in terms
+            for t in self._terms
         ]
-        self._precondition = BlockJacobi(blocks, own)
+        return BlockJacobi(blocks, own)
 
     def _product(self, x: np.ndarray, out: np.ndarray) -> np.ndarray:
         others = [term.multiply(x) for term in self._terms[1:]]
@@ -323,8 +370,17 @@ class ByObserved(IterativeInverse):
     def gradient(
         self, x: np.ndarray, alpha: np.ndarray, wanted: list[set[int]]
     ) -> list[TermGradient]:
-        total = quadratic_gradient(self._terms, alpha, wanted)
-        for probes in self._conditioned_probes():
-            more = quadratic_gradient(self._terms, probes, wanted)
-            total = [a.plus(b, -1) for a, b in zip(total, more, strict=True)]
+        total, is_left = quadratic_gradient(self._terms, alpha, wanted), self._probes.uses_leftovers
+        probes = self._conditioned_probes(x if self.may_overwrite else None, convert=is_left)
+        if is_left:
+            return self._with_squares(
+                _plus(total, self._of_complete_logdet(wanted)), probes, wanted
+            )
+        for own in probes:
+            total = _plus(total, quadratic_gradient(self._terms, own, wanted), -1)
         return total
+
+    def _other_part(self, draws: np.ndarray, solutions: np.ndarray) -> np.ndarray:
+        return elementwise.apply(
+            np.subtract, draws, self._product(solutions, solutions), out=solutions
+        )

@@ -37,7 +37,12 @@ def exact_slots(selected: np.ndarray, product_flops: float) -> tuple[int, float]
 
 
 def block_term(scale: float, diagonals: list[np.ndarray], exact: Sequence[Factor]) -> Kronecker:
-    """A term with its leading slots replaced by their diagonals, and merged."""
+    """A term with its leading slots replaced by their diagonals, and merged.
+
+    The last slot stays apart, since merging all would take as much memory as the array.
+    """
+    if not exact:
+        diagonals, exact = diagonals[:-1], [DiagonalFactor(diagonals[-1])]
     merged = reduce(np.multiply.outer, diagonals).ravel()
     return Kronecker(scale, [DiagonalFactor(merged), *exact])
 
@@ -67,7 +72,8 @@ class BlockJacobi:
         cells, starts, terms = self._blocks.cells, self._blocks.starts, self._terms
         weights = np.column_stack([term.scale * term.factors[0].diagonal() for term in terms])
         if starts is None:
-            return weights.sum(axis=1)[cells].astype(dtype)
+            last = np.array([term.factors[1].diagonal() for term in terms])
+            return compute.product_entries(weights, last, cells, np.empty(len(cells), dtype))
         factors = [[factor.dense() for factor in term.factors[1:]] for term in terms]
         return compute.StoredInverses(cells, starts, factors, weights, dtype)
 

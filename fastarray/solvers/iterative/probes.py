@@ -23,15 +23,20 @@ _AMPLE_CELLS = 1e5  # observed cells times probes, below which the imputations f
 class Probes:
     """The probes for a sum of `n_terms` terms on packed arrays, and their last solutions.
 
-    A share `solved` of the cells is on the side that is solved for. One product with the
-    covariance costs `flops`, and the fit will take about `evaluations`.
+    One product with the covariance costs `flops`, and the fit will take about `evaluations`.
+
+    Attributes
+    ----------
+    uses_leftovers : bool
+        Whether traces come from what conditioning leaves of the probes, or from what it predicts.
+        The smaller part has the smaller error, but the first needs P, as `has_precision` says.
     """
 
     def __init__(
         self,
         observed: np.ndarray,
         n_terms: int,
-        solved: float,
+        has_precision: bool,
         flops: float,
         evaluations: float,
         seed: int,
@@ -43,7 +48,10 @@ class Probes:
         affordable = int(_SPARE_FLOPS / flops)
         # The mean square error of a few estimates can be well above its expectation.
         most_parameters = n_terms * sum(m * (m + 1) / 2 for m in shape[1:])
-        variance = min(1.0, solved / seen) ** 2 * (1 + 2 * math.sqrt(2 / most_parameters))
+        self.uses_leftovers = has_precision and bool(seen >= 0.5)
+        # Beside that of the estimates themselves.
+        variance = ((1 - seen) / seen if self.uses_leftovers else 1.0) ** 2
+        variance *= 1 + 2 * math.sqrt(2 / most_parameters)
         ample = np.clip(_AMPLE_CELLS / (seen * observed.size), _AMPLE_PROBES, _MOST_PROBES)
         spare = affordable * min(1.0, _USUAL_EVALUATIONS / evaluations)
         self.count = max(1, round(variance / _PROBE_ERROR**2), int(min(spare, ample)))
