@@ -6,6 +6,7 @@ unless there are more threads than cores: one that spins would then keep another
 """
 
 import atexit
+import itertools
 import os
 import threading
 import time
@@ -38,7 +39,8 @@ class _Helper(threading.Thread):
         from fastarray.compute.spin import spin_while  # Numba is slow to import.
 
         self._spin = spin_while
-        self._spin(self._given, 1, 0)  # Compiled now, by the thread that can be interrupted.
+        # Compiled now, by the thread that can be interrupted.
+        self._spin(self._given, 0, 0, self._finished)
         self.start()
 
     def hire(self, work: Callable[[], None], turns: int) -> None:
@@ -51,7 +53,8 @@ class _Helper(threading.Thread):
         """Cancel the work if it has not begun, or else wait for its end."""
         if self._ticket is not None:
             if self._ticket.locked():
-                self._spin(self._finished, int(self._given[0]) - 1, self._turns)
+                unheard = np.zeros(1, np.int64)
+                self._spin(self._finished, int(self._given[0]) - 1, self._turns, unheard)
             if not self._ticket.acquire(timeout=timeout):
                 return
             self._ticket = None
@@ -63,14 +66,13 @@ class _Helper(threading.Thread):
         self._given[0] = -1
 
     def run(self) -> None:
-        while True:
-            self._spin(self._given, int(self._finished[0]), self._turns)
+        for n_finished in itertools.count():
+            self._spin(self._given, n_finished, self._turns, self._finished)
             work, ticket = self._jobs.get()
             if ticket.acquire(blocking=False):
                 work()
                 ticket.release()
             del work
-            self._finished[0] += 1
 
 
 @atexit.register
@@ -88,44 +90,63 @@ def _free_helper() -> _Helper:
         return _Helper()
 
 
+def _take(numbers: list[int]) -> int | None:
+    try:
+        return numbers.pop()
+    except IndexError:
+        return None
+
+
+class _Crew:
+    """The threads that work through one list of tasks.
+
+    Each hires more once it runs itself, so that they do not all queue for the GIL at the start.
+    """
+
+    def __init__(
+        self, task: Callable[[int], Any], n_tasks: int, size: int, halt: Callable[[], None] | None
+    ) -> None:
+        self._task, self._halt, self._has_cores = task, halt, size <= machine_cores()
+        self._waiting, self._vacancies = list(reversed(range(n_tasks))), list(range(size - 1))
+        self.results: list[Any] = [None] * n_tasks
+        self.failures: list[BaseException] = []
+        # Each is listed after the one that hired it, and before that one ends.
+        self.helpers: list[_Helper] = []
+
+    def fail(self, error: BaseException) -> None:
+        self.failures.append(error)
+        self._waiting.clear()
+        if self._halt is not None:
+            self._halt()
+
+    def work(self) -> None:
+        try:
+            for _ in range(2 if self._has_cores else 1):
+                if self._waiting and _take(self._vacancies) is not None:
+                    self.helpers.append(helper := _free_helper())
+                    helper.hire(self.work, _TURNS if self._has_cores else 0)
+            while (index := _take(self._waiting)) is not None:
+                self.results[index] = self._task(index)
+        except BaseException as error:
+            self.fail(error)
+
+
 def run_tasks(
     task: Callable[[int], T], n_tasks: int, n_threads: int, halt: Callable[[], None] | None = None
 ) -> list[T]:
     """Return ``[task(0), task(1), …]``. After a failure, `halt` tells running tasks to end."""
     if min(n_threads, n_tasks) <= 1:
         return [task(index) for index in range(n_tasks)]
-    results: list[Any] = [None] * n_tasks
-    waiting, failures = list(reversed(range(n_tasks))), []
-
-    def fail(error: BaseException) -> None:
-        failures.append(error)
-        waiting.clear()
-        if halt is not None:
-            halt()
-
-    def work() -> None:
-        while True:
-            try:
-                index = waiting.pop()
-            except IndexError:
-                return
-            try:
-                results[index] = task(index)
-            except BaseException as error:
-                fail(error)
-
-    helpers = [_free_helper() for _ in range(min(n_threads, n_tasks) - 1)]
+    crew = _Crew(task, n_tasks, min(n_threads, n_tasks), halt)
     try:
-        for helper in helpers:
-            helper.hire(work, _TURNS if len(helpers) < machine_cores() else 0)
-        work()
-        for helper in helpers:
+        crew.work()
+        for helper in crew.helpers:
             helper.dismiss()
     except BaseException as error:
-        fail(error)
+        crew.fail(error)
         # The helpers write into the caller's arrays, so they should end first.
-        for helper in helpers:
+        for helper in crew.helpers:
             helper.dismiss(timeout=5.0)
-    if failures:
-        raise failures[0]
-    return results
+    if crew.failures:
+        raise crew.failures[0]
+    return crew.results

@@ -4,6 +4,7 @@ import multiprocessing
 import pickle
 import subprocess
 import sys
+import threading
 from concurrent.futures import ProcessPoolExecutor, ThreadPoolExecutor
 
 import numpy as np
@@ -141,6 +142,23 @@ def test_blas_settings_are_restored(work):
         before = blas_threads()
         work()
         assert blas_threads() == before
+
+
+@pytest.mark.parametrize("count", [2, 64])
+def test_every_item_is_done_once_however_many_threads_share_the_cores(count):
+    with threads.limit(count):
+        for n_items in (2, 63, 1000) * 5:
+            ranges = threads.run_ranges(range, n_items, 1e11)
+            assert len(ranges) >= min(count, n_items)
+            assert [item for own in ranges for item in own] == list(range(n_items))
+
+
+@pytest.mark.parametrize("count", [2, 7])
+def test_all_threads_asked_for_do_run_together(count):
+    barrier = threading.Barrier(count, timeout=60)
+    with threads.limit(count):
+        arrivals = threads.run_jobs(lambda _: barrier.wait(), range(count))
+    assert sorted(arrivals) == list(range(count))
 
 
 def test_an_error_in_a_task_reaches_the_caller():
