@@ -1,7 +1,7 @@
 """Structures whose levels are independent."""
 
 from collections.abc import Callable
-from functools import partial
+from functools import lru_cache, partial
 
 import numpy as np
 
@@ -25,6 +25,9 @@ from fastarray.factors import (
     Tangents,
     ThinGradient,
 )
+
+# Every step asks for the same few, which never change and take no memory.
+_identity = lru_cache(maxsize=16)(IdentityFactor)
 
 
 def root_curvature(
@@ -51,10 +54,10 @@ class Identity(Structure):
         return np.zeros(0)
 
     def factor(self, theta: np.ndarray) -> Factor:
-        return IdentityFactor(len(self.levels.seen))
+        return _identity(len(self.levels.seen))
 
     def whole_factor(self, theta: np.ndarray) -> Factor:
-        return IdentityFactor(self.levels.size)
+        return _identity(self.levels.size)
 
 
 class Diagonal(Structure):

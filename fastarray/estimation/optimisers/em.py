@@ -14,6 +14,7 @@ from fastarray.cov.model import Component
 from fastarray.errors import NotPositiveDefinite
 from fastarray.estimation.objective import Evaluation, Objective, Point
 from fastarray.estimation.optimisers.progress import Progress
+from fastarray.factors import DiagonalFactor
 
 _MEMORY = 10  # steps that are mixed; older ones were taken where the curvature was another
 _RIDGE = 1e-7  # keeps the mix finite when steps are nearly parallel
@@ -72,7 +73,10 @@ def _theta_moves(evaluation: Evaluation, share: float) -> tuple[np.ndarray, np.n
     move = theta - old
     relaxed = move / share
     if share < 1 and cov.n_terms == 1:
-        inflations = {axes: f.inflation() for axes, f in evaluation.terms[0].factors.items()}
+        inflations = {
+            axes: 1.0 if isinstance(factor, DiagonalFactor) else factor.inflation()
+            for axes, factor in evaluation.terms[0].factors.items()
+        }
         for c in cov.varying():
             others = math.prod(inflations.values()) / inflations[c.axes]
             relaxed[c.part] = c.structure.overrelax(old[c.part], move[c.part], share, others)

@@ -119,19 +119,35 @@ class ObservedSide(Inverse):
     def gradient(
         self, x: np.ndarray, alpha: np.ndarray, wanted: list[set[int]]
     ) -> list[TermGradient]:
-        results = quadratic_gradient(self._terms, alpha, wanted)
-        for t, (term, result) in enumerate(zip(self._terms, results, strict=True)):
-            shares = self._by_block(self._weights[:, t] * self._blocks.traces[:, t])
-            result.log_scale -= shares.sum() / 2
-            for index in wanted[t]:
-                factor = term.factors[index]
-                if index == 0:
-                    result.factors[0] -= shares / factor.diagonal() / 2
-                else:
-                    used = self._patterns.used_levels[index - 1]
-                    scatter = self._blocks.scatters[t][index - 1]
-                    result.factors[index] -= factor.project(scatter, used) / 2
-        return results
+        shares = [self._by_block(own) for own in (self._weights * self._blocks.traces).T]
+        scatters, levels = self._blocks.scatters, self._patterns.used_levels
+        return observed_gradient(self._terms, alpha, wanted, shares, scatters, levels)
+
+
+def observed_gradient(
+    terms: list[Kronecker],
+    alpha: np.ndarray,
+    wanted: list[set[int]],
+    shares: list[np.ndarray],
+    scatters: list[list[np.ndarray]],
+    levels: list[np.ndarray],
+) -> list[TermGradient]:
+    """`Inverse.gradient` on the observed side, given each term's derivatives of log|V_OO|.
+
+    Those by its log scale in each block are its `shares`, and those by its later factors, on some
+    `levels`, its `scatters`.
+    """
+    results = quadratic_gradient(terms, alpha, wanted)
+    for t, (term, result) in enumerate(zip(terms, results, strict=True)):
+        result.log_scale -= shares[t].sum() / 2
+        for index in wanted[t]:
+            factor = term.factors[index]
+            if index == 0:
+                result.factors[0] -= shares[t] / factor.diagonal() / 2
+            else:
+                own = factor.project(scatters[t][index - 1], levels[index - 1])
+                result.factors[index] -= own / 2
+    return results
 
 
 def quadratic_gradient(

@@ -9,7 +9,7 @@ from fastarray import compute
 from fastarray.compute import threads
 from fastarray.factors import Kronecker, TermGradient
 from fastarray.solvers.base import Cost, Inverse
-from fastarray.solvers.exact.sides import quadratic_gradient
+from fastarray.solvers.exact.sides import observed_gradient
 
 if TYPE_CHECKING:
     from fastarray.compute.lanes import LaneGroups
@@ -126,15 +126,6 @@ class ObservedLanes(Inverse):
     def gradient(
         self, x: np.ndarray, alpha: np.ndarray, wanted: list[set[int]]
     ) -> list[TermGradient]:
-        results = quadratic_gradient(self._terms, alpha, wanted)
-        for t, (term, result) in enumerate(zip(self._terms, results, strict=True)):
-            shares = self._blocks.traces[:, t] if len(self._terms) > 1 else self._sizes
-            result.log_scale -= shares.sum() / 2
-            for index in wanted[t]:
-                factor = term.factors[index]
-                if index == 0:
-                    result.factors[0] -= shares / factor.diagonal() / 2
-                else:
-                    scatter = self._blocks.scatters[t][index - 1]
-                    result.factors[index] -= factor.project(scatter, np.arange(factor.size)) / 2
-        return results
+        shares = list(self._blocks.traces.T) if len(self._terms) > 1 else [self._sizes]
+        levels = [np.arange(size) for size in alpha.shape[2:]]
+        return observed_gradient(self._terms, alpha, wanted, shares, self._blocks.scatters, levels)
