@@ -232,3 +232,19 @@ def test_both_sides_fit_a_sum_alike(missing, monkeypatch):
     monkeypatch.setattr(IterativeSolver, "_cheaper_side", lambda self, *_: not self.by_missing)
     other = fit_to_any_boundary(y, model, solver="iterative")
     assert 0 < relative_error(other.covariance.dense(), usual.covariance.dense()) < 0.02
+
+
+def test_an_inverse_outlives_a_change_of_side():
+    rng = np.random.default_rng(0)
+    observed = rng.random((1, 9, 8)) > 0.3
+    own, x = IterativeSolver(observed, 1, None, 100.0, 0, 10), rng.normal(size=(1, 1, 9, 8))
+    own.allow_error(1e-12)
+    mild, singular = ([spread(m, ratio, rng) for m in (9, 8)] for ratio in (3, 1e5))
+    first, second = (
+        own.invert([Kronecker(1.0, [IdentityFactor(1), *map(DenseFactor, factors)])])
+        for factors in (mild, singular)
+    )
+    assert (type(first), type(second)) == (inverse.ByMissing, inverse.ByObserved)
+    second.solve(x.copy())
+    exact = np.linalg.solve(np.kron(*mild)[observed.ravel()][:, observed.ravel()], x[0][observed])
+    assert_close(first.solve(x)[0][observed], exact, 1e-4)

@@ -174,7 +174,9 @@ class IterativeInverse(Inverse):
 
     def _start(self, kind: str, count: int, dtype: Any) -> tuple[np.ndarray, bool]:
         """Solutions to improve in place, and whether they are the last ones of this kind."""
-        kept, key = self._probes.solutions if self._budget.error else {}, (kind, count)
+        kept = self._probes.solutions if self._budget.error else {}
+        # An inverse may still be in use after the solver has changed sides.
+        key = f"{kind} {type(self).__name__}", count
         is_warm = key in kept and bool(np.isfinite(kept[key][:, 0]).all())
         shape = count, len(self._cells)
         kept[key] = kept[key].astype(dtype, copy=False) if is_warm else np.zeros(shape, dtype)
