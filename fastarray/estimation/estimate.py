@@ -292,6 +292,8 @@ def estimate(
         has_probes = isinstance(objective, SampledBlocks)
         if isinstance(objective, SampledObjective):
             has_probes = objective.has_probes
+            if has_probes and progress.converged and not progress.trouble:
+                diagnostics.warn_of_flat_eigenvalues(objective, progress)
             objective.end_search()
         # With probes, the log-likelihood can cost more than the whole search.
         close = partial(_closing_values, objective, progress, options.threads)

@@ -2,6 +2,7 @@
 
 import copy
 import pickle
+import warnings
 
 import numpy as np
 import oracle
@@ -93,6 +94,7 @@ def hard_array(missing):
     return simulate.hide(y, missing, rng)
 
 
+@pytest.mark.filterwarnings("ignore:.*can hardly tell the covariance from a singular one")
 @pytest.mark.parametrize("missing", [0.3, 0.8])
 def test_solves_that_are_cut_short_reach_the_same_estimate(missing, monkeypatch):
     y = hard_array(missing)
@@ -121,6 +123,7 @@ def test_no_convergence_is_claimed_on_solves_that_did_not_converge(monkeypatch, 
 
 @pytest.mark.parametrize("name", ["iterative", "direct"])
 def test_a_fit_that_heads_for_a_singular_factor_ends_early(name, monkeypatch):
+    monkeypatch.setattr(probes, "_SPARE_FLOPS", 1e8)
     rng = np.random.default_rng(0)
     y = simulate.hide(simulate.draw([150, spread(45, 100, rng)], rng), 0.3, rng)
     with pytest.warns(UserWarning):
@@ -248,3 +251,17 @@ def test_an_inverse_outlives_a_change_of_side():
     second.solve(x.copy())
     exact = np.linalg.solve(np.kron(*mild)[observed.ravel()][:, observed.ravel()], x[0][observed])
     assert_close(first.solve(x)[0][observed], exact, 1e-4)
+
+
+def test_a_flat_way_to_a_singular_factor_is_reported(monkeypatch):
+    monkeypatch.setattr(probes, "_SPARE_FLOPS", 1e9)
+    rng, outcomes = np.random.default_rng(0), []
+    for n_rows in (45,) * 8 + (400,):
+        y = simulate.hide(simulate.draw([n_rows, 0.7 + 0.3 * np.eye(5)], rng), 0.5, rng)
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            rough = fa.fit(y, solver="iterative")
+            exact = fa.fit(y, solver="direct", init=rough)
+        assert exact.converged or rough.warnings
+        outcomes.append(any("hardly tell" in own for own in rough.warnings))
+    assert any(outcomes) and not outcomes[-1]
