@@ -306,14 +306,19 @@ def estimate(
             diagnostics.warn_of_probe_error(cov, data.n_obs)
         diagnostics.warn_of_doubts(cov, theta, progress)
         parameters = Parameters(cov.describe(theta), mean.describe(beta))
-    outcome = Outcome(
-        closing=closing,
-        converged=bool(progress.converged and not progress.trouble),
-        n_iter=len(progress.history),
-        solver="iterative" if isinstance(objective, SampledObjective | SampledBlocks) else "direct",
-        n_evaluations=objective.n_evaluations,
-        n_obs=data.n_obs,
-        n_mean_params=identification.rank,
-        n_cov_params=cov.n_free - n_uninformed,
-    )
-    return Estimate(data, cov, mean, parameters, options, outcome)
+        outcome = Outcome(
+            closing=closing,
+            converged=bool(progress.converged and not progress.trouble),
+            n_iter=len(progress.history),
+            solver="iterative"
+            if isinstance(objective, SampledObjective | SampledBlocks)
+            else "direct",
+            n_evaluations=objective.n_evaluations,
+            n_obs=data.n_obs,
+            n_mean_params=identification.rank,
+            n_cov_params=cov.n_free - n_uninformed,
+        )
+        result = Estimate(data, cov, mean, parameters, options, outcome)
+        # Found here, since outside BLAS would wake threads of its own for small matrices.
+        _ = result.point
+    return result

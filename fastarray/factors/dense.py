@@ -60,12 +60,15 @@ class DenseFactor(Factor):
     def solve(self, x: np.ndarray, axis: int, out: np.ndarray, scale: float = 1.0) -> None:
         compute.mode_product(x, scale * self._inverted[0], axis, out)
 
-    def colour(self, x: np.ndarray, axis: int) -> None:
+    @cached_property
+    def _root(self) -> np.ndarray:
         # The symmetric root of the correlations depends on neither units nor order.
         deviations = np.sqrt(np.maximum(self.diagonal(), 1e-150))
         values, vectors = decompose(self.matrix / np.outer(deviations, deviations))
-        root = (vectors * np.sqrt(np.maximum(values, 0.0))) @ vectors.T
-        compute.mode_product(x, deviations[:, None] * root, axis, x)
+        return deviations[:, None] * ((vectors * np.sqrt(np.maximum(values, 0.0))) @ vectors.T)
+
+    def colour(self, x: np.ndarray, axis: int) -> None:
+        compute.mode_product(x, self._root, axis, x)
 
     def outer(self, a: np.ndarray, b: np.ndarray, axis: int) -> np.ndarray:
         scatter = compute.cross_scatter(a, b, axis)

@@ -189,7 +189,7 @@ class IterativeInverse(Inverse):
         self._has_solved = True
         return solutions
 
-    def _draws(self, noise: np.ndarray, out: np.ndarray) -> np.ndarray:
+    def _draws(self, noise: np.ndarray | list[np.ndarray], out: np.ndarray) -> np.ndarray:
         """Draws from N(0, V), from white noise with a stack for each term."""
         self._terms[0].colour(scaled(noise[0], 1.0, out))
         for term, own in zip(self._terms[1:], noise[1:], strict=True):
@@ -201,10 +201,10 @@ class IterativeInverse(Inverse):
         count, dtype = self._probes.count, self.precision.search
         solutions, is_warm = self._start("probes", count, dtype)
         for rows in self._probes.batches(count):
-            noise = self._probes.signs[:, rows]
-            if spare is None or (spare.shape, spare.dtype) != (noise[0].shape, dtype):
-                spare = np.empty(noise[0].shape, dtype)
-            draws = self._draws(noise, spare)
+            shape = (rows.stop - rows.start, *self._probes.observed.shape)
+            if spare is None or (spare.shape, spare.dtype) != (shape, dtype):
+                spare = np.empty(shape, dtype)
+            draws = self._draws(self._probes.signs(rows), spare)
             part = empty_like(draws) if convert else draws
             self._solve_rows(draws, solutions[rows], part, is_warm)
             compute.expand(solutions[rows], self._cells, part)

@@ -60,20 +60,26 @@ class Probes:
         self.batch = max(1, _BATCH_CELLS // observed.size)
 
     @cached_property
-    def signs(self) -> np.ndarray:
-        """(terms, probes, …) of ±1."""
-        shape = (self.n_terms, self.count, *self.observed.shape)
-        size = math.prod(shape)
-        random = np.frombuffer(np.random.default_rng(self.seed).bytes(size // 8 + 1), np.uint8)
-        signs = np.unpackbits(random, count=size).view(np.int8)
-        signs *= 2
-        signs -= 1
-        return signs.reshape(shape)
+    def _bits(self) -> np.ndarray:
+        size = self.n_terms * self.count * self.observed.size
+        return np.frombuffer(np.random.default_rng(self.seed).bytes(size // 8 + 1), np.uint8)
+
+    def signs(self, rows: slice) -> list[np.ndarray]:
+        """For each term, the (probes, …) signs of some probes, as ±1."""
+        cells, each = self.observed.size, []
+        for term in range(self.n_terms):
+            first, last = (cells * (term * self.count + row) for row in (rows.start, rows.stop))
+            bits = np.unpackbits(self._bits[first // 8 : last // 8 + 1])
+            signs = bits[first % 8 :][: last - first].view(np.int8)
+            signs *= 2
+            signs -= 1
+            each.append(signs.reshape(-1, *self.observed.shape))
+        return each
 
     def forget(self) -> None:
         """Free the memory of the signs and the solutions."""
         self.solutions.clear()
-        vars(self).pop("signs", None)
+        vars(self).pop("_bits", None)
 
     def batches(self, count: int) -> Iterator[slice]:
         """Which of `count` right-hand sides are solved together."""
