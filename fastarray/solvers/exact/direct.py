@@ -1,6 +1,7 @@
 """The exact solver that takes the smaller side of each block."""
 
 import math
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -122,6 +123,10 @@ class DirectSolver(MissingSideSolver):
                 self._small = None
                 return
         self.cost = small.cost
+        if n_terms > 1:
+            # The cost also chooses the optimiser. Cheap evaluations are no reason to give a sum to
+            # EM, which crawls there, or to take it from a solver that suits its terms.
+            self.cost = replace(self._pattern_cost(), n_bytes=small.cost.n_bytes)
 
     def _small_blocks(self, product_flops: float) -> SmallBlocks | None:
         """The better side for all blocks together, if they are small."""
