@@ -29,7 +29,8 @@ def apply(
     if out.size < _SERIAL_CELLS:
         return function(*operands, out=out)
     target, axis = out, _split_axis(out.shape)
-    whole = [np.broadcast_to(operand, out.shape) for operand in operands]
+    # NumPy would not recognise a broadcast view of `out`, and so would copy it.
+    whole = [out if own is out else np.broadcast_to(own, out.shape) for own in operands]
 
     def work(start: int, stop: int) -> None:
         parts = (_part(operand, axis, start, stop) for operand in whole)
@@ -90,7 +91,9 @@ def inner_products(x: np.ndarray, y: np.ndarray) -> np.ndarray:
 
 
 def dot(x: np.ndarray, y: np.ndarray) -> float:
-    """The inner product of two like-shaped arrays."""
+    """The inner product of two like-shaped arrays, summed in double precision."""
+    if x.dtype == y.dtype == np.float32:
+        return float(sum_to((1,), x.ravel(), y.ravel())[0])
     if x.size < _SERIAL_CELLS:
         return float(np.vdot(x, y))
     return float(inner_products(x[None], y[None])[0, 0])

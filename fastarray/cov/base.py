@@ -268,7 +268,7 @@ def floored_squares(theta: np.ndarray) -> np.ndarray:
 
 def floored_roots(weights: np.ndarray) -> np.ndarray:
     """The inverse of `floored_squares`."""
-    return np.sqrt(np.maximum(weights - FLOOR * weights.mean() / (1 + FLOOR), 0.0))
+    return np.sqrt(np.maximum(weights - FLOOR / (1 + FLOOR) * weights.sum() / weights.size, 0.0))
 
 
 def floored_squares_jacobian(theta: np.ndarray, which: slice = slice(None)) -> np.ndarray:
@@ -279,7 +279,7 @@ def floored_squares_jacobian(theta: np.ndarray, which: slice = slice(None)) -> n
 
 def unit_roots(theta: np.ndarray, total: float) -> tuple[np.ndarray, float]:
     """Roots scaled so that their squares add up to `total`, and the scale taken out."""
-    scale = float(theta @ theta) / total
+    scale = float(theta.dot(theta)) / total
     return theta / np.sqrt(scale), scale
 
 

@@ -41,7 +41,7 @@ class FactorAnalytic(ShrinkableStructure):
     shrinkage : float, default 0
         As for `Unstructured`. It keeps the matrix from becoming singular, though up to `rank`
         specific variances may still be zero.
-    target : {"independent", "equal"}
+    target : {"independent", "equal", "lag"}
         As for `Unstructured`.
     """
 

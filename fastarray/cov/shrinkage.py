@@ -1,35 +1,23 @@
 """The penalty that pulls a standardised covariance Σ toward a simpler one."""
 
 from abc import abstractmethod
+from typing import Self
 
 import numpy as np
 
 from fastarray.arguments import non_negative, one_of
-from fastarray.cov.base import Structure
+from fastarray.cov.base import Levels, Structure
+from fastarray.cov.targets import TARGETS, Target, bind_target
 from fastarray.factors import DenseFactor, Factor
 
-# A target that could itself become singular would let Σ follow it there.
-_KEPT_CORRELATION = {"independent": 0.0, "equal": 0.98}
 
-
-def divergence(matrix: np.ndarray, target: str = "independent") -> tuple[float, np.ndarray]:
-    """KL(N(0, T) ‖ N(0, Σ)), and its gradient by Σ.
-
-    T has the mean variance of Σ on its diagonal, and the share of Σ's mean covariance that the
-    `target` keeps everywhere else.
-    """
-    factor, size = DenseFactor(matrix), len(matrix)
-    inverse, keep = factor.logdet_gradient(), _KEPT_CORRELATION[target] / max(size * (size - 1), 1)
-    common = keep * (matrix.sum() - matrix.trace())
-    own = matrix.trace() / size - common  # T = own · I + common · 11'
-    along, sums = own + size * common, inverse.sum(axis=0)
-    value = factor.logdet() - np.log(along) - (size - 1) * np.log(own) - size
-    value += own * inverse.trace() + common * sums.sum()
-    by_own = inverse.trace() - 1 / along - (size - 1) / own
-    by_common = keep * (sums.sum() - size / along - by_own)
-    gradient = inverse - own * inverse @ inverse - common * np.outer(sums, sums) + by_common
-    gradient.flat[:: size + 1] += by_own / size - by_common
-    return value / 2, gradient / 2
+def divergence(matrix: np.ndarray, target: Target) -> tuple[float, np.ndarray]:
+    """KL(N(0, T) ‖ N(0, Σ)) for the `target` T of Σ, and its gradient by Σ."""
+    own, simple = DenseFactor(matrix), DenseFactor(target.seen(matrix))
+    inverse = own.logdet_gradient()
+    value = own.logdet() - simple.logdet() + simple.trace(inverse) - len(matrix)
+    gradient = inverse - own.sandwich(simple.matrix)
+    return value / 2, (gradient + target.pull_back(inverse - simple.logdet_gradient())) / 2
 
 
 def shrunken_spectrum(scatter_values: np.ndarray, weight: float) -> np.ndarray:
@@ -64,10 +52,16 @@ class ShrinkableStructure(Structure):
     """A dense matrix in the units of its levels, which a penalty can pull toward a target."""
 
     has_level_variances = is_quadratic = True
+    bound_target: Target
 
     def __init__(self, shrinkage: float, target: str) -> None:
         self.shrinkage = non_negative(shrinkage, "shrinkage")
-        self.target = one_of(target, "target", tuple(_KEPT_CORRELATION))
+        self.target = one_of(target, "target", TARGETS)
+
+    def bind(self, levels: Levels) -> Self:
+        bound = super().bind(levels)
+        bound.bound_target = bind_target(self.target, levels)
+        return bound
 
     @abstractmethod
     def standardised(self, theta: np.ndarray) -> np.ndarray:
@@ -78,13 +72,18 @@ class ShrinkableStructure(Structure):
         """(…, θ) gradients by θ, from (…, m, m) ones by the standardised matrix."""
 
     def factor(self, theta: np.ndarray) -> Factor:
-        return DenseFactor(self.standardised(theta) * np.outer(self.units, self.units))
+        return DenseFactor(self.standardised(theta) * (self.units[:, None] * self.units))
 
     def gradient(self, theta: np.ndarray, gamma: np.ndarray) -> np.ndarray:
-        return self.pull_back(theta, gamma * np.outer(self.units, self.units))
+        return self.pull_back(theta, gamma * (self.units[:, None] * self.units))
+
+    def matrix_penalty(self, matrix: np.ndarray) -> tuple[float, np.ndarray]:
+        """The penalty of a standardised matrix, and its gradient by that."""
+        value, gamma = divergence(matrix, self.bound_target)
+        return self.shrinkage * value, self.shrinkage * gamma
 
     def penalty(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
         if not self.shrinkage:
             return super().penalty(theta)
-        value, gamma = divergence(self.standardised(theta), self.target)
-        return self.shrinkage * value, self.shrinkage * self.pull_back(theta, gamma)
+        value, gamma = self.matrix_penalty(self.standardised(theta))
+        return value, self.pull_back(theta, gamma)

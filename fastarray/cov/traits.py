@@ -21,8 +21,8 @@ class TraitMatrix(Unstructured):
     def __init__(self, shrinkage: float) -> None:
         super().__init__(shrinkage)
 
-    def penalty(self, theta: np.ndarray) -> tuple[float, np.ndarray]:
-        factor = DenseFactor(matrix := self.standardised(theta))
+    def matrix_penalty(self, matrix: np.ndarray) -> tuple[float, np.ndarray]:
+        factor = DenseFactor(matrix)
         inverse, variances = factor.logdet_gradient(), matrix.diagonal()
         divergence = factor.logdet() - np.log(variances).sum() + variances @ inverse.diagonal()
         gamma = (
@@ -33,4 +33,4 @@ class TraitMatrix(Unstructured):
             self.shrinkage * (divergence - len(matrix)) - weight * np.log(variances / mean).sum()
         )
         gamma = self.shrinkage * gamma - weight * np.diag(1 / variances - 1 / mean)
-        return float(value) / 2, self.pull_back(theta, gamma / 2)
+        return float(value) / 2, gamma / 2

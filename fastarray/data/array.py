@@ -25,10 +25,14 @@ class Moments:
 
     def squares(self, mean: np.ndarray) -> np.ndarray:
         """The sums of squares about another mean."""
-        return (self.means - mean) ** 2 * self.counts + self.within
+        # In place, since these tables can be as large as the data.
+        squares = elementwise.apply(np.subtract, self.means, mean)
+        elementwise.apply(np.square, squares, out=squares)
+        elementwise.apply(np.multiply, squares, self.counts, out=squares)
+        return elementwise.apply(np.add, squares, self.within, out=squares)
 
     def __add__(self, other: "Moments") -> "Moments":
-        counts = self.counts + other.counts
+        counts = np.add(self.counts, other.counts, dtype=float)
         means = self.means + (other.means - self.means) * other.counts / np.maximum(counts, 1)
         return Moments(counts, means, self.squares(means) + other.squares(means))
 
@@ -89,6 +93,9 @@ class ArrayData:
         return residuals
 
     def moments(self, shape: tuple[int, ...]) -> Moments:
+        if shape == self.values.shape:
+            # Each cell is its own group, which needs no new array.
+            return Moments(self.observed.view(np.uint8), self.values, np.zeros(()))
         counts = self.counts(shape)
         means = elementwise.sum_to(shape, self.values) / np.maximum(counts, 1)
         residuals = self._residuals(means)

@@ -203,12 +203,10 @@ def _likelihood(
     return Likelihood(data.in_memory, cov, mean, point, reml, solver, options.seed)
 
 
-def _objective(
+def general_objective(
     data: Data, cov: CovarianceModel, mean: MeanModel, point: Point, options: Options
-) -> Objective:
-    """The objective of the general solvers for these data."""
-    if data.in_chunks:
-        return ChunkedObjective(data, cov, mean)
+) -> ExactObjective:
+    """The objective of the general solvers for data in memory."""
     likelihood = _likelihood(data, cov, mean, point, options)
     is_exact = likelihood.plan.solver.name == "direct"
     return (ExactObjective if is_exact else SampledObjective)(likelihood)
@@ -248,7 +246,11 @@ def _maximise(
                 return blocks, _optimise(blocks, point, options)
         except NearlySingular as handover:
             point = handover.point
-    objective = _objective(data, cov, mean, point, options)
+    objective = (
+        ChunkedObjective(data, cov, mean)
+        if data.in_chunks
+        else general_objective(data, cov, mean, point, options)
+    )
     return objective, _optimise(objective, point, options)
 
 

@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from fastarray.compute import machine
-from fastarray.estimation import expected_information
+from fastarray.estimation import expected_information, joint_step
 from fastarray.estimation.average_information import AverageInformation, information_cost
 from fastarray.estimation.likelihood import Likelihood, Solution
 from fastarray.estimation.objective import Information, Objective, Point
@@ -23,6 +23,7 @@ class ExactObjective(Objective):
         super().__init__(likelihood.cov, likelihood.mean, likelihood.n_obs, likelihood.reml)
         self.likelihood = likelihood
         self.has_expected_information = expected_information.is_available(likelihood)
+        self.has_joint_step = joint_step.is_available(likelihood)
         self._always_profiles = self._needs_best_mean()
         if self._always_profiles:
             likelihood.residuals.require_memory()
@@ -34,6 +35,11 @@ class ExactObjective(Objective):
     def _evaluate(self, point: Point, profile: bool) -> Solution:
         return Solution(self.likelihood, point, profile or self._always_profiles)
 
+    @property
+    def _solve_error(self) -> float:
+        """By which the last evaluation's x'Wx may be wrong."""
+        return 0.0
+
     def newton_cost(self) -> float:
         newton = information_cost(self.likelihood)
         gradient = self.likelihood.plan.flops + self.reml * 2 * self.mean.size * newton.solve_flops
@@ -42,6 +48,9 @@ class ExactObjective(Objective):
 
     def average_information(self, evaluation: Solution) -> AverageInformation:
         return AverageInformation(evaluation)
+
+    def joint_step(self, evaluation: Solution, damping: float) -> np.ndarray:
+        return joint_step.move(evaluation, damping, self._solve_error)
 
     def expected_information(self, evaluation: Solution) -> Information:
         return expected_information.approximate(evaluation, self._dtype)

@@ -16,7 +16,7 @@ from fastarray.estimation.likelihood import Likelihood, Solution
 from fastarray.estimation.quasi_newton import damped_inverse, positive_part
 from fastarray.factors import Tangents
 from fastarray.mean.design import solve_normal
-from fastarray.solvers.joint_basis import JointBasis, SharedKernel
+from fastarray.solvers.shared_kernel import KernelBasis, SharedKernel
 
 _NOISE_STEPS = 3  # toward the extra noise; more would change the information very little
 
@@ -33,15 +33,15 @@ class _NoisyArray:
     def __init__(self, solution: Solution, shared: SharedKernel, dtype: type) -> None:
         merged = shared.merge(solution.packed)
         share = solution.likelihood.plan.observed.mean(axis=(0, shared.line_slot))
-        basis, noise = JointBasis(merged, shared), np.zeros(len(share))
+        basis, noise = KernelBasis(merged, shared), np.zeros(len(share))
         for _ in range(_NOISE_STEPS if share.min() < 1 else 0):
             # At the fixed point, noise × precision = 1 − share.
             noise = (1 / share - 1) * np.maximum(1 / basis.mean_precision().diagonal() - noise, 0.0)
-            basis = JointBasis(merged, shared, noise)
+            basis = KernelBasis(merged, shared, noise)
         self.basis, precisions, eigenvalues = basis, 1 / basis.values, shared.spectra[0]
         gg, gr, rr = (precisions * eigenvalues**k @ precisions.T for k in (2, 1, 0))
         self._by_entry = basis.shape[0] / 2 * np.array([[gg, gr], [gr, rr]])
-        self._rotate = basis.columns.astype(dtype)
+        self._rotate: np.ndarray = basis.columns.astype(dtype)
         # A cell informs its own variance whether or not its neighbours are observed.
         self.own_weights = 2 * (1 - share) / (share * len(eigenvalues) * basis.shape[0])
         self.own_weights /= basis.mean_precision().diagonal() ** 2

@@ -91,7 +91,7 @@ class Objective(ABC):
     overrides the method that gives it.
     """
 
-    has_expected_information = False
+    has_expected_information = has_joint_step = False
     # Whether values are exact but the gradient is not, so that only a step shows what is left.
     is_rough = False
 
@@ -131,6 +131,10 @@ class Objective(ABC):
 
     def average_information(self, evaluation: Any) -> LocalModel:
         """The model around a profiled evaluation, if `newton_cost` is finite."""
+        raise NotImplementedError
+
+    def joint_step(self, evaluation: Any, damping: float) -> np.ndarray:
+        """A move of θ and β that is made in the eigenbasis of two terms, if `has_joint_step`."""
         raise NotImplementedError
 
     def expected_information(self, evaluation: Any) -> Information:

@@ -81,7 +81,8 @@ class SampledObjective(ExactObjective):
 
     def _needs_best_mean(self) -> bool:
         # The best mean costs a solve for each coefficient, and scoring can do without it.
-        return self.reml or (self.cov.n_terms > 1 and not self.has_expected_information)
+        can_move_mean = self.has_expected_information or self.has_joint_step
+        return self.reml or (self.cov.n_terms > 1 and not can_move_mean)
 
     def _evaluate(self, point: Point, profile: bool) -> Solution:
         self._budget.review(self._gain)
@@ -94,6 +95,10 @@ class SampledObjective(ExactObjective):
             # Only the gradient needs the residual, and Newton's method, which profiles the mean.
             solution.inverse.may_overwrite = not solution.is_profiled
         return solution
+
+    @property
+    def _solve_error(self) -> float:
+        return self.has_probes * (self._budget.error + self._budget.left)
 
     def resolution(self, tol: float) -> float:
         return max(tol, _RESOLUTION * math.sqrt(self.cov.n_theta))

@@ -8,6 +8,7 @@ import numpy as np
 
 from fastarray.compute import elementwise
 from fastarray.cov.model import Component, CovarianceModel
+from fastarray.cov.shrinkage import ShrinkableStructure
 from fastarray.data.array import Moments
 from fastarray.data.contract import Data
 from fastarray.data.grid import Axes, by_level, spread_levels
@@ -48,7 +49,10 @@ def _constant_levels(
     cov: CovarianceModel, summary: Moments, squares: np.ndarray
 ) -> dict[Axes, Any]:
     """Find the levels without variation, and refuse those whose variance nothing holds up."""
-    varies = squares > summary.means**2 * summary.counts * _ROUNDING**2
+    rounding = elementwise.apply(np.multiply, summary.means, _ROUNDING)
+    elementwise.apply(np.square, rounding, out=rounding)
+    varies = squares > elementwise.apply(np.multiply, rounding, summary.counts, out=rounding)
+    del rounding  # It can be as large as the data.
     if not varies.any():
         raise InputError(
             "The mean fits every observed cell exactly, so nothing is left to estimate a "
@@ -166,7 +170,9 @@ def _fit_independent(
     ]
     ample = all(own.min() > mean.active.sum() for own in seen)
     for _ in range(_REWEIGHTINGS if ample else 1):
-        beta = _fit_mean(mean, summary, summary.counts / variances, rng)
+        beta = (
+            _fit_mean(mean, summary, summary.counts / variances, rng) if mean.size else np.zeros(0)
+        )
         squares = summary.squares(mean.value(beta))
         constant = _constant_levels(cov, summary, squares)
         previous, variances = variances, np.zeros(())
@@ -183,7 +189,8 @@ def _fit_independent(
 def start(data: Data, cov: CovarianceModel, mean: MeanModel, rng: np.random.Generator) -> Point:
     """A first point. Also sets the model's units."""
     beta, variances = _fit_independent(data, cov, mean, rng)
-    scatters = cache(lambda: data.scatters(mean.value(beta), np.sqrt(variances)))
+    deviations = elementwise.apply(np.sqrt, variances, out=variances)
+    scatters = cache(lambda: data.scatters(mean.value(beta), deviations))
     # Each term of a sum has only a part of the correlation, so there it is left too small.
     share = data.n_obs / math.prod(map(len, cov.seen.values())) if cov.n_terms == 1 else 1.0
     correlation = cache(
@@ -194,6 +201,10 @@ def start(data: Data, cov: CovarianceModel, mean: MeanModel, rng: np.random.Gene
         # Terms that started alike would stay alike.
         matrix = 0.98 / (1 + c.term) * correlation(c.axes)
         np.fill_diagonal(matrix, 1.0)
+        if cov.n_terms > 1 and not cov.is_trial and isinstance(c.structure, ShrinkableStructure):
+            # From few fibres it is nearly singular, where the penalty is too steep for a sum.
+            weight = c.structure.shrinkage / (c.structure.shrinkage + data.n_obs / len(matrix))
+            matrix += weight * (c.structure.bound_target.seen(matrix) - matrix)
         return matrix
 
     theta = np.ones(cov.n_theta)

@@ -10,6 +10,14 @@ from fastarray.errors import NotPositiveDefinite
 from fastarray.factors.base import Factor
 from fastarray.factors.spectral import decompose
 
+_LARGEST_UNSHARED = 64  # a product of this order is done before another thread could wake
+
+
+def _between(outer: np.ndarray, inner: np.ndarray) -> np.ndarray:
+    if len(outer) <= _LARGEST_UNSHARED:
+        return outer.dot(inner).dot(outer)
+    return compute.matmul(compute.matmul(outer, inner), outer)
+
 
 class DenseFactor(Factor):
     """Σ as a full matrix. Its coordinates are (m, m) matrices."""
@@ -24,14 +32,10 @@ class DenseFactor(Factor):
 
     def _invert(self) -> tuple[np.ndarray, float]:
         """P and log|Σ|."""
-        size = self.size
-        work = compute.padded_square(size)
-        work[:size, :size] = self.matrix
-        logdet = compute.invert(work, size)
+        inverse, logdet = compute.inverse_of(self.matrix)
         if not math.isfinite(logdet):
             raise NotPositiveDefinite
-        negative = work[:size, :size]
-        return -np.where(np.tri(size, dtype=bool), negative, negative.T), logdet
+        return inverse, logdet
 
     def logdet(self) -> float:
         return self._inverted[1]
@@ -43,10 +47,10 @@ class DenseFactor(Factor):
         return self._inverted[0].diagonal()
 
     def block(self, rows: np.ndarray, columns: np.ndarray) -> np.ndarray:
-        return self.matrix[rows][:, columns]
+        return self.matrix.take(rows, 0).take(columns, 1)
 
     def inverse_block(self, levels: np.ndarray) -> np.ndarray:
-        return self._inverted[0][levels][:, levels]
+        return self._inverted[0].take(levels, 0).take(levels, 1)
 
     def take(self, levels: np.ndarray) -> Factor:
         return DenseFactor(self.block(levels, levels))
@@ -86,11 +90,10 @@ class DenseFactor(Factor):
         return embedded
 
     def sandwich(self, scatter: np.ndarray) -> np.ndarray:
-        inverse = self._inverted[0]
-        return compute.matmul(compute.matmul(inverse, scatter), inverse)
+        return _between(self._inverted[0], scatter)
 
     def expected_scatter(self, gradient: np.ndarray) -> np.ndarray:
-        return self.matrix + compute.matmul(compute.matmul(self.matrix, gradient), self.matrix)
+        return self.matrix + _between(self.matrix, gradient)
 
     def logdet_gradient(self) -> np.ndarray:
         return self._inverted[0]

@@ -6,6 +6,7 @@ blocks. W is the inverse covariance of the observed cells, padded with zeros.
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -26,6 +27,9 @@ class Cost:
 
 class Inverse(ABC):
     """W at one value of the parameters. Raises `NotPositiveDefinite` where there is none."""
+
+    # The joint eigenbasis of two terms, if the inverse has found it.
+    basis: Any = None
 
     @abstractmethod
     def solve(self, x: np.ndarray, out: np.ndarray | None = None) -> np.ndarray:
@@ -73,3 +77,9 @@ class Solver(ABC):
 
         An infinite error asks only for a rough solution.
         """
+
+    def settle(self, error: float) -> None:  # noqa: B027  (optional)
+        """`allow_error`, with as many steps as that takes."""
+
+    def go_on_from(self, other: "Solver", scale: float) -> None:  # noqa: B027  (optional)
+        """Start from the last solutions of a solver for the same cells, times `scale`."""

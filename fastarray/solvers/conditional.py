@@ -120,12 +120,12 @@ class Conditional(Conditioned):
     def mean(self, signal: list[Term] | None = None) -> np.ndarray:
         if self._nothing_observed:
             return np.zeros(self._observed.shape)
-        alpha = self._layout.unpack(self._alpha * self._plan.observed)
+        alpha = self._layout.unpack(self._alpha)
         return multiply(self._terms if signal is None else signal, alpha)[0]
 
     def _solve(self, stack: np.ndarray) -> np.ndarray:
         solved = self._inverse.solve(elementwise.copy(self._layout.pack(stack)))
-        return self._layout.unpack(solved * self._plan.observed)
+        return self._layout.unpack(solved)
 
     def predict(self, stack: np.ndarray, signal: list[Term], average: Average) -> np.ndarray:
         if self._nothing_observed:

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
@@ -12,22 +13,27 @@ from fastarray.factors import (
     IdentityFactor,
     KnownMatrix,
     Kronecker,
-    RidgeFactor,
     Term,
     TermGradient,
 )
 from fastarray.solvers.base import Inverse, Solver
 from fastarray.solvers.exact.direct import DirectSolver, PatternCounts
 from fastarray.solvers.exact.eigenbasis import EigenbasisSolver
+from fastarray.solvers.exact.two_terms import TwoTermSolver
 from fastarray.solvers.iterative.solver import IterativeSolver
-from fastarray.solvers.joint_basis import SharedKernel
+from fastarray.solvers.iterative.two_terms import TwoTermIteration
 from fastarray.solvers.layout import Layout, Slot
+from fastarray.solvers.pencil import basis_flops, common_kernel
+from fastarray.solvers.shared_kernel import SharedKernel
 
 _WORKING_ARRAYS = 4  # the data, a residual, its solution and a temporary
 _SHORT_AXIS = 64  # up to this length, the preconditioner can afford to treat an axis exactly
 # An exact fit is preferred if it takes no more than this, whatever the threads, so that they do
 # not change the result; or if the iterative one would not be this many times faster.
 _QUICK_FLOPS, _WORTH_APPROXIMATING = 4e11, 3.0
+# The `solver` of a fit that is one of many, and serves only to impute: it is soon iterative, and
+# has few probes.
+ROUGH, _QUICK_ROUGH_FLOPS = "rough", 1e9
 _MEMORY_ADVICE = "Fit a part of the data, or pass independent replicates as a Dask array."
 
 
@@ -145,28 +151,29 @@ class _Planner:
         weighted = [
             g for g in self.groups_of(DiagonalFactor) if g not in self.groups_of(IdentityFactor)
         ]
-        for slots in self.arrangements():
+        for index, slots in enumerate(self.arrangements()):
             layout, observed = self.arrange(slots)
             # In a sum, blocks are proportional only where their diagonal factors agree.
             distinct = weighted and len(self.terms) > 1
             classes = layout.flat_levels(0, _flatten(weighted)) if distinct else None
-            solver = DirectSolver(
-                observed,
-                PatternCounts(observed, classes),
-                len(self.terms),
-                self.product_flops(layout),
+            counts, flops = PatternCounts(observed, classes), self.product_flops(layout)
+            yield self.finish(
+                layout, observed, DirectSolver(observed, counts, len(self.terms), flops)
             )
-            yield self.finish(layout, observed, solver)
+            if index == 0 and self.has_learned_basis:
+                flops = self.product_flops(layout, merged=True)
+                yield self.finish(layout, observed, TwoTermSolver(observed, counts, flops))
+
+    @cached_property
+    def has_learned_basis(self) -> bool:
+        """Whether there are two terms, whose joint eigenbasis no kernel gives more cheaply."""
+        return len(self.terms) == 2 and not any(self.kernel_slots())
 
     def shared_kernel(self, group: Axes) -> KnownMatrix | None:
         """The K of which every term's factor on `group` is ``aK + bI``."""
         own = [(axes, f) for t in self.terms for axes, f in t.factors.items() if axes[0] in group]
-        kernels = {
-            f.kernel if isinstance(f, RidgeFactor) and axes == group else None
-            for axes, f in own
-            if not isinstance(f, IdentityFactor)
-        }
-        return kernels.pop() if len(kernels) == 1 else None
+        is_whole = all(axes == group or isinstance(f, IdentityFactor) for axes, f in own)
+        return common_kernel([factor for _, factor in own]) if is_whole else None
 
     def kernel_slots(self) -> Iterator[tuple[KnownMatrix, Axes, Axes, Axes]]:
         """Each way to see a sum as G ⊗ K + R ⊗ I: K, the replicates, the columns and the lines."""
@@ -185,8 +192,20 @@ class _Planner:
             by_observed = DirectSolver(observed, PatternCounts(observed), 2, flops)
             yield self.finish(layout, observed, by_observed, shared)
 
-    def iterative_plans(self, seed: int, evaluations: float) -> Iterator[Plan]:
+    def iterative_plans(self, seed: int, evaluations: float, is_rough: bool) -> Iterator[Plan]:
         n_terms = len(self.terms)
+        if self.has_learned_basis:
+            layout, observed = self.arrange(next(self.arrangements()))
+            flops = self.product_flops(layout, merged=True)
+            paired = self.finish(
+                layout, observed, TwoTermIteration(observed, flops, seed, is_rough)
+            )
+            yield paired
+            # The general solver can only win where the eigenproblems are most of the work.
+            if basis_flops(layout.shape) < paired.flops / 2 and machine.fits_in_memory(
+                paired.n_bytes
+            ):
+                return
         for kernel, replicates, columns, lines in self.kernel_slots():
             layout, observed = self.arrange([replicates, lines, columns])
             shared = SharedKernel(kernel, line_slot=1)
@@ -202,7 +221,9 @@ class _Planner:
             # A general sum has no good preconditioner or optimiser, so takes many more products.
             flops = self.product_flops(layout) * (1 if n_terms == 1 else 5 * n_terms)
             yield self.finish(
-                layout, observed, IterativeSolver(observed, n_terms, None, flops, seed, evaluations)
+                layout,
+                observed,
+                IterativeSolver(observed, n_terms, None, flops, seed, evaluations, is_rough),
             )
 
 
@@ -239,8 +260,9 @@ def choose_plan(
     # Of equal plans the first is taken, and one with a shared kernel has more optimisers.
     plans = [] if solver == "iterative" else [*planner.eigenbasis_plans(), *planner.direct_plans()]
     best = _fastest(plans)
-    if solver != "direct" and (best is None or evaluations * best.flops > _QUICK_FLOPS):
-        approximate = list(planner.iterative_plans(seed, evaluations))
+    quick = _QUICK_FLOPS if solver != ROUGH else _QUICK_ROUGH_FLOPS
+    if solver != "direct" and (best is None or evaluations * best.flops > quick):
+        approximate = list(planner.iterative_plans(seed, evaluations, solver == ROUGH))
         rival, plans = _fastest(approximate), plans + approximate
         if best is None or (rival is not None and _WORTH_APPROXIMATING * rival.flops < best.flops):
             best = rival

@@ -22,7 +22,7 @@ from checks import (
 import fastarray as fa
 from fastarray import cov, mean
 from fastarray.estimation.blocks import ExactBlocks, SampledBlocks, block_objective
-from fastarray.estimation.estimate import _objective
+from fastarray.estimation.estimate import general_objective
 from fastarray.estimation.objective import Point
 from fastarray.solvers import whole
 
@@ -163,7 +163,9 @@ def test_a_factor_model_reaches_the_maximum(on_boundary, method, monkeypatch):
     # This solver goes first, and a general one is left to take over near singularity.
     for name in ("_QUICK_FLOPS", "_CELL_FLOPS"):
         monkeypatch.setattr(f"fastarray.solvers.blocks.cost.{name}", 0.0)
-    monkeypatch.setattr("fastarray.estimation.estimate._objective", spy := Mock(wraps=_objective))
+    monkeypatch.setattr(
+        "fastarray.estimation.estimate.general_objective", spy := Mock(wraps=general_objective)
+    )
     rng = np.random.default_rng(0 if on_boundary else 1)
     loadings = rng.normal(size=(7, 2))
     y = simulate.hide(simulate.draw([50, loadings @ loadings.T + np.eye(7)], rng), 0.15, rng)

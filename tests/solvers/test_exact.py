@@ -25,6 +25,7 @@ from fastarray.mean.model import MeanModel
 from fastarray.solvers import plan
 from fastarray.solvers.conditional import Conditional
 from fastarray.solvers.exact import direct, eigenbasis
+from fastarray.solvers.exact import two_terms as any_two
 from fastarray.solvers.exact.sides import MissingSide, ObservedSide
 from fastarray.solvers.exact.small_blocks import MissingLanes, ObservedLanes, SmallBlocks
 
@@ -221,6 +222,33 @@ EIGENBASIS_PATHS = {
     "sums_of_sums": Path((12, 3, 2), SUMS_OF_SUMS, [0.15], {EIGENBASIS}, (1, 6, 12)),
     "dropped_slices": Path((12, 3, 2), SUMS_OF_SUMS, [0, 0.1], {EIGENBASIS}, (1, 3, 12), SLICES),
 }
+LEARNED = {any_two._TwoTermInverse}
+FREE = [{0: cov.Unstructured()}, {0: cov.Unstructured()}]
+TWO_TERM_PATHS = {
+    "complete": Path((4, 3, 2), FREE, [0], LEARNED, (1, 4, 3, 2)),
+    "three_axes": Path((4, 3, 2), FREE, [0.2, 0.4], LEARNED, (1, 4, 3, 2)),
+    "four_axes": Path((3, 2, 2, 2), FREE, [0.3], LEARNED, (1, 3, 2, 2, 2)),
+    "replicates": Path((5, 3, 2), [{}, {}], [0.2, 0, 0.4], LEARNED, (5, 3, 2)),
+    "replicates_with_one_pattern": Path(
+        (3, 3, 2), [{}, {1: cov.AR1()}], [0], LEARNED, (3, 3, 2), [np.s_[:, 0, 0]]
+    ),
+    "weighted_blocks": Path(
+        (6, 4), [{0: cov.Diagonal(), 1: cov.AR1()}, {}], [0, 0.25], LEARNED, (6, 4)
+    ),
+    "two_kernels_one_singular": Path(
+        (12, 3), [{0: cov.Fixed(SINGULAR_K12)}, {0: cov.Kernel(K12)}], [0.3, 0], LEARNED, (1, 12, 3)
+    ),
+    "shared_effects": Path(
+        (5, 4),
+        [{0: cov.Shared(), 1: cov.AR1()}, {1: cov.Diagonal()}],
+        [0.25, 0],
+        LEARNED,
+        (1, 5, 4),
+    ),
+    "overlapping_joins": Path(
+        (5, 2, 2, 2), [{(1, 2): cov.AR1()}, {(3, 2): cov.Toeplitz()}], [0.2], LEARNED, (5, 8)
+    ),
+}
 
 
 def kinds_of(solution):
@@ -249,6 +277,17 @@ def assert_path_is_exact(path, method):
 @pytest.mark.parametrize("method", ["ml", "reml"])
 @pytest.mark.parametrize("path", PATHS.values(), ids=PATHS)
 def test_direct_path(path, method, by_patterns):
+    assert_path_is_exact(path, method)
+
+
+@pytest.mark.parametrize("method", ["ml", "reml"])
+@pytest.mark.parametrize("path", TWO_TERM_PATHS.values(), ids=TWO_TERM_PATHS)
+def test_path_of_any_two_terms(path, method, monkeypatch):
+    def choose(plans):
+        return min(plans, key=lambda p: not isinstance(p.solver, any_two.TwoTermSolver))
+
+    monkeypatch.setattr(plan, "_fastest", choose)
+    monkeypatch.setattr(any_two, "_BATCH_CELLS", 50)
     assert_path_is_exact(path, method)
 
 

@@ -16,7 +16,7 @@ from fastarray.errors import NotPositiveDefinite
 from fastarray.factors import Kronecker, TermGradient
 from fastarray.solvers.base import Cost, Inverse
 from fastarray.solvers.exact.direct import MissingSideSolver, PatternCounts
-from fastarray.solvers.joint_basis import JointBasis, SharedKernel
+from fastarray.solvers.shared_kernel import KernelBasis, SharedKernel
 
 _CALL_FLOPS = 1e7  # the interpreter's time for one pattern
 
@@ -59,14 +59,14 @@ class EigenbasisSolver(MissingSideSolver):
         return gaps
 
     def invert(self, terms: list[Kronecker]) -> Inverse:
-        basis = JointBasis(terms, self._shared)
+        basis = KernelBasis(terms, self._shared)
         return self._fallback(terms, basis.inflation) or _EigenbasisInverse(
             basis, self._shared, self._gaps
         )
 
 
 class _EigenbasisInverse(Inverse):
-    def __init__(self, basis: JointBasis, shared: SharedKernel, gaps: list[_Gaps]) -> None:
+    def __init__(self, basis: KernelBasis, shared: SharedKernel, gaps: list[_Gaps]) -> None:
         self._basis, self._shared, self._shape = basis, shared, basis.shape
         self._logdets = basis.logdets()
         weights = self._pair_weights(gaps[0].precision.depth) if gaps else np.empty(0)
@@ -117,7 +117,11 @@ class _EigenbasisInverse(Inverse):
     def gradient(
         self, x: np.ndarray, alpha: np.ndarray, wanted: list[set[int]]
     ) -> list[TermGradient]:
-        return self._basis.gradient(x, alpha, wanted, self._correction() if self._gaps else None)
+        results, columns = self._basis.gradient(x, alpha, wanted), self._basis.columns
+        for result, twice in zip(results, self._correction() if self._gaps else [], strict=False):
+            result.factors[self._shared.column_slot] += columns @ twice @ columns.T / 2
+            result.log_scale = np.nan  # `SharedKernel.split` finds it.
+        return results
 
     def missing_variances(self) -> np.ndarray | None:
         variances = np.zeros((self._shape[0], math.prod(self._shape[1:])))

@@ -9,6 +9,7 @@ from fastarray.solvers.iterative.krylov import MOST_STEPS
 _WARM_STEPS = 15  # usually enough to keep up with the parameters
 # The limit: three doublings of that, or for a small problem what half a second of one core buys.
 _LEAST_LIMIT, _SPARE_FLOPS = 120, 2.5e10
+_ROUGH_STEPS, _ROUGH_LIMIT = 8, 30  # with fewer, a search takes more evaluations than they save
 _PATIENCE = 3  # evaluations at the limit: a fit can brush a hard point and leave, but not stay
 
 
@@ -24,6 +25,8 @@ class Budget:
     left : float
         The largest squared error that a solve was cut short with since the last `review`.
     """
+
+    is_rough = False
 
     def __init__(self, flops: float) -> None:
         self.limit = int(min(max(_SPARE_FLOPS / flops, _LEAST_LIMIT), MOST_STEPS))
@@ -42,3 +45,16 @@ class Budget:
     def is_spent(self) -> bool:
         """Whether even the limit has repeatedly been too little."""
         return self._overruns >= _PATIENCE
+
+
+class RoughBudget(Budget):
+    """Few steps, and never more: the solutions catch up as the parameters settle."""
+
+    is_rough = True
+
+    def __init__(self) -> None:
+        super().__init__(_SPARE_FLOPS)
+        self.steps, self.limit = _ROUGH_STEPS, _ROUGH_LIMIT
+
+    def review(self, gain: float) -> None:
+        self.left = 0.0

@@ -23,9 +23,15 @@ from fastarray.solvers.exact.sides import MissingSide, quadratic_gradient
 from fastarray.solvers.iterative.budget import Budget
 from fastarray.solvers.iterative.krylov import Run, Tolerance, conjugate_gradients
 from fastarray.solvers.iterative.precision import Precision
-from fastarray.solvers.iterative.preconditioner import BlockJacobi, Blocks, block_term
+from fastarray.solvers.iterative.preconditioner import (
+    BlockJacobi,
+    Blocks,
+    Preconditioner,
+    block_term,
+)
 from fastarray.solvers.iterative.probes import Probes
 from fastarray.solvers.joint_basis import JointBasis
+from fastarray.solvers.shared_kernel import KernelBasis
 
 # Shares of its squared error that a solve may leave:
 _TIGHT = 1e-11  # for results that are reported
@@ -64,7 +70,7 @@ class IterativeInverse(Inverse):
         inflation: float, basis: JointBasis | None,
     ) -> None:  # fmt: skip
         self._cells, self._probes, self._budget, self._terms = blocks.cells, probes, budget, terms
-        self._relative = _TIGHT
+        self._relative, self.is_rough = _TIGHT, budget.is_rough
         self.precision = Precision.of(terms, inflation, probes.observed.size)
         self._is_single = self.precision.steps == np.float32
         # Only the first solve is for the same arrays as the last evaluation's first.
@@ -80,7 +86,7 @@ class IterativeInverse(Inverse):
         return self._basis or MissingSide(self._terms[0], None)
 
     @abstractmethod
-    def _prepare(self, blocks: Blocks, inflation: float) -> BlockJacobi:
+    def _prepare(self, blocks: Blocks, inflation: float) -> Preconditioner:
         """The preconditioner."""
 
     @abstractmethod
@@ -286,7 +292,7 @@ class IterativeInverse(Inverse):
 class ByMissing(IterativeInverse):
     """Solves ``P_MM z = (P x)_M``. Taking z from the missing cells of x makes ``P x = W x``."""
 
-    def _prepare(self, blocks: Blocks, inflation: float) -> BlockJacobi:
+    def _prepare(self, blocks: Blocks, inflation: float) -> Preconditioner:
         # Conditional means multiply what is left of the residual by V, which magnifies it.
         self._relative = min(_TIGHT, _MEAN_ERROR / inflation**3)
         basis, split, term = self._basis, blocks.split, self._terms[0]
@@ -295,6 +301,7 @@ class ByMissing(IterativeInverse):
             exact = [DenseFactor(f.inverse_block(np.arange(f.size))) for f in term.factors[split:]]
             block = block_term(1 / term.scale, diagonals, exact)
         else:
+            assert isinstance(basis, KernelBasis)
             average = DenseFactor(basis.mean_precision())
             diagonals = [*map(np.ones, term.shape[:2]), average.diagonal()]
             block = block_term(1.0, diagonals[:split], [average] if split == 2 else [])
@@ -344,7 +351,7 @@ class ByMissing(IterativeInverse):
 class ByObserved(IterativeInverse):
     """Solves ``V_OO α = x_O``."""
 
-    def _prepare(self, blocks: Blocks, inflation: float) -> BlockJacobi:
+    def _prepare(self, blocks: Blocks, inflation: float) -> Preconditioner:
         split = blocks.split
         own = [
             block_term(t.scale, [f.diagonal() for f in t.factors[:split]], t.factors[split:])

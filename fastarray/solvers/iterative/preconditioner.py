@@ -3,7 +3,7 @@
 import math
 from collections.abc import Sequence
 from functools import reduce
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
@@ -56,6 +56,16 @@ class Blocks:
         self.starts = None
         if n_exact:
             self.starts = np.append(0, np.cumsum(_block_sizes(selected, n_exact)))
+
+
+class Preconditioner(Protocol):
+    """An approximate inverse of the matrix that is solved with."""
+
+    def __call__(self, vectors: np.ndarray, out: np.ndarray) -> None:
+        """Write its products with (k, cells) vectors."""
+
+    def logdet(self) -> float:
+        """The log-determinant of the approximate matrix."""
 
 
 class BlockJacobi:

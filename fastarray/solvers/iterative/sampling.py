@@ -18,6 +18,7 @@ from fastarray.solvers.layout import Layout
 
 _RELATIVE_ERROR = 0.06  # of the standard deviations; halving it takes four times the draws
 _FEWEST_DRAWS, _MOST_DRAWS = 16, 256  # enough to judge that error, and a bound on the time
+_MOST_ROUGH_DRAWS = 32  # their error widens calibrated intervals by only 4%
 _BATCH_CELLS = 2**20  # drawn together: more spare the interpreter, but need memory
 _ROUGH = 1e-4  # the share of its squared error that a solve may leave
 _TRIAL_DRAWS = 6  # show whether that is too rough, and are wasted if it is
@@ -59,6 +60,7 @@ def simulate_variances(
     left, predicted = np.zeros(len(unknown)), np.zeros(len(unknown))
     batch, count = min(_FEWEST_DRAWS, max(1, _BATCH_CELLS // math.prod(shape))), 0
     floor, accuracy = np.broadcast_to(known, wanted.shape)[wanted], _ROUGH
+    most = _MOST_ROUGH_DRAWS if inverse.is_rough else _MOST_DRAWS
     while unknown.size:
         draws = whole.sample(own, (batch, *shape), rng)
         data = draws + whole.sample(noise, draws.shape, rng) if noise else draws
@@ -75,14 +77,15 @@ def simulate_variances(
             # Where conditioning leaves little, the error of a rough solve would be most of it.
             kept = (floor + left / count) / np.maximum(prior[wanted], 1e-300)
             shrinkage = np.mean(1 / np.maximum(kept, 1e-12))
-            if (needed := 10 * _ROUGH / shrinkage**2) < accuracy / 100:
+            needed = _ROUGH / shrinkage if inverse.is_rough else 10 * _ROUGH / shrinkage**2
+            if needed < accuracy / 100:
                 accuracy, count, left, predicted = needed, 0, 0 * left, 0 * predicted
                 continue
         simulated, weight = blend(left / count, predicted / count, unknown)
         error = np.mean(weight * (simulated / np.maximum(floor + simulated, 1e-300)) ** 2) / (
             2 * count
         )
-        if count >= _MOST_DRAWS or (count >= _FEWEST_DRAWS and error < _RELATIVE_ERROR**2):
+        if count >= most or (count >= _FEWEST_DRAWS and error < _RELATIVE_ERROR**2):
             prior[wanted] = floor + simulated
             break
     return prior

@@ -10,11 +10,11 @@ from fastarray.errors import NotPositiveDefinite
 from fastarray.factors import Kronecker
 from fastarray.solvers.base import LARGEST_INFLATION, Cost, Inverse, Solver
 from fastarray.solvers.exact.sides import MissingSide
-from fastarray.solvers.iterative.budget import Budget
+from fastarray.solvers.iterative.budget import Budget, RoughBudget
 from fastarray.solvers.iterative.inverse import ByMissing, ByObserved, IterativeInverse
 from fastarray.solvers.iterative.preconditioner import Blocks, exact_slots
 from fastarray.solvers.iterative.probes import Probes
-from fastarray.solvers.joint_basis import JointBasis, SharedKernel
+from fastarray.solvers.shared_kernel import KernelBasis, SharedKernel
 
 # The two sides are tried once the inflation is this large, and again whenever it has grown by this
 # factor. Below it, solves take so few steps that a trial would cost more than it could save.
@@ -22,6 +22,8 @@ _FIRST_TRIAL, _TRIAL_GROWTH = 10.0, 3.0
 _TRIAL_STEPS = 60  # where both sides need more, neither is much of a remedy
 _WORTH_CHANGING = 0.75  # of the cost; a change loses the solutions, and a trial is only a sample
 _TRIAL_ARRAYS = 5  # the memory that a trial may need, beside that of the side in use
+_ROUGH_FLOPS, _ROUGH_PROBES = 5e7, 8  # products that cost less are hidden by the interpreter
+_ROUGH_ERROR = 1e-3  # in x'Wx, for each observed cell
 _TYPICAL_PRODUCTS = 12  # in a warm solve; a cold and tight one takes about four times as many
 
 
@@ -42,10 +44,12 @@ class IterativeSolver(Solver):
     It starts on the side with fewer cells, and changes where the other proves cheaper. Both give
     the same gradient from the same probes.
 
-    `product_flops` is the cost, per cell, of multiplying by V.
+    `product_flops` is the cost, per cell, of multiplying by V. A solver that `is_rough` has few
+    probes, and gives the solves of a search few steps.
     """
 
     name = "iterative"
+    _has_basis = False  # whether a subclass finds P for any two terms
 
     def __init__(
         self,
@@ -55,20 +59,24 @@ class IterativeSolver(Solver):
         product_flops: float,
         seed: int,
         evaluations: float,
+        is_rough: bool = False,
     ) -> None:
         self._observed, self._shared = observed, shared
         seen = np.count_nonzero(observed) / observed.size
         self._product_flops, self._next_trial = product_flops, _FIRST_TRIAL
-        self._has_choice = n_terms == 1 or shared is not None
+        self._has_choice = n_terms == 1 or shared is not None or self._has_basis
         self.needs_probes = not (self._has_choice and seen == 1)
         flops = observed.size * (product_flops + 5 * threads.STREAM_FLOPS)
         self._probes = Probes(observed, n_terms, self._has_choice, flops, evaluations, seed)
+        if is_rough:
+            self._probes.count = int(np.clip(_ROUGH_FLOPS / flops, 1, _ROUGH_PROBES))
         self.by_missing = self._probes.uses_leftovers
         solved = 1 - seen if self.by_missing else seen
         count, rows = self._probes.count, min(self._probes.batch, self._probes.count)
         self._blocks: dict[bool, Blocks] = {}
-        self.budget = Budget(flops * (1 + count))
-        self._batch_flops = flops * rows
+        self.budget = RoughBudget() if is_rough else Budget(flops * (1 + count))
+        self._rows, self._batch_flops = rows, flops * rows
+        self._rough_error = _ROUGH_ERROR * seen * observed.size
         entries = exact_slots(observed != self.by_missing, self._batch_flops)[1]
         arrays = 2 * rows + solved * (3 + count + 3 * rows) + n_terms * count / 8
         self.cost = Cost(
@@ -78,7 +86,7 @@ class IterativeSolver(Solver):
         )
 
     def _side(
-        self, by_missing: bool, terms: list[Kronecker], inflation: float, basis: JointBasis | None
+        self, by_missing: bool, terms: list[Kronecker], inflation: float, basis: KernelBasis | None
     ) -> IterativeInverse:
         if by_missing not in self._blocks:
             selected = self._observed != by_missing
@@ -94,7 +102,7 @@ class IterativeSolver(Solver):
         return product + (2 + 5 * share) * threads.STREAM_FLOPS
 
     def _cheaper_side(
-        self, terms: list[Kronecker], inflation: float, basis: JointBasis | None
+        self, terms: list[Kronecker], inflation: float, basis: KernelBasis | None
     ) -> bool:
         """By the steps of a trial solve on each. Times would make a fit depend on the machine."""
         own, other = self.by_missing, not self.by_missing
@@ -111,12 +119,23 @@ class IterativeSolver(Solver):
         self._blocks.pop(not by_missing, None)
 
     def allow_error(self, error: float) -> None:
+        # Beside a strong signal, a solve that is rough in relative terms can leave a huge error.
+        if error and (self.budget.is_rough or (self._has_basis and error == math.inf)):
+            error = self._rough_error
         self.budget.error = error
         if not error:
             self._probes.forget()
 
+    def settle(self, error: float) -> None:
+        self.budget.error, self.budget.steps = error, self.budget.limit
+
+    def go_on_from(self, other: Solver, scale: float) -> None:
+        if isinstance(other, IterativeSolver) and other._observed.shape == self._observed.shape:
+            earlier = other._probes.solutions.items()
+            self._probes.solutions = {key: own * own.dtype.type(scale) for key, own in earlier}
+
     def invert(self, terms: list[Kronecker]) -> Inverse:
-        basis = None if self._shared is None else JointBasis(terms, self._shared)
+        basis = None if self._shared is None else KernelBasis(terms, self._shared)
         if not self.needs_probes:
             return basis or MissingSide(terms[0], None)
         inflation = basis.inflation if basis else _inflation(terms)
