@@ -16,6 +16,7 @@ from fastarray.io import (
     read_records,
     read_table,
 )
+from fastarray.recipes.completion import complete
 from fastarray.recipes.plots import plot_terms as _plot_terms
 from fastarray.recipes.trial import trial_terms as _trial_terms
 from fastarray.results import Fit
@@ -36,6 +37,7 @@ __all__ = [
     "InputError",
     "Records",
     "compare",
+    "complete",
     "cov",
     "cross_validate",
     "fit",

@@ -1,16 +1,23 @@
 """A scikit-learn transformer that imputes with an array normal model."""
 
+from contextlib import suppress
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
 
-from fastarray.api import fit
+from fastarray.api import checked_options, fit
+from fastarray.compute import threads
+from fastarray.data.labels import read_data
 from fastarray.errors import (
     InputError,
+    collect_warnings,
     list_some,
     warn,
 )
-from fastarray.recipes.replicates import best_fit
+from fastarray.estimation.estimate import Options
+from fastarray.recipes.selection import Choice, choose_model
+from fastarray.recipes.transforms import Transform, read_transforms
 from fastarray.results import Fit
 
 try:
@@ -30,9 +37,7 @@ _TOL_PER_CELL = 1e-6
 class ArrayImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     """Fill NaN with its conditional mean, treating each row as an independent array.
 
-    By default the data choose, by corrected AIC, between a separable covariance and one matrix
-    over all the cells, both with shrinkage, and, where rows are few, simpler models too:
-    an additive mean, the columns' means, or one mean for all.
+    By default the model is chosen as by `fastarray.complete`, with the rows as replicates.
 
     Parameters
     ----------
@@ -46,7 +51,9 @@ class ArrayImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     Attributes
     ----------
     fit_ : Fit or None
-        The chosen fit; None where the data have no variation to model.
+        The chosen model, fitted on the scale of the data; None where they have no variation.
+    scale_ : {None, "sqrt", "log"}
+        The transform under which that model imputes. Unless None, it has a second fit there.
     fallback_ : (n_features,) ndarray
         For cells that the fit cannot give: the column's mean, or else the mean of all values.
     n_features_in_, feature_names_in_
@@ -102,15 +109,34 @@ class ArrayImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         counts, sums = observed.sum(axis=0).ravel(), np.nansum(arrays, axis=0).ravel()
         overall = sums.sum() / max(counts.sum(), 1)
         self.fallback_ = np.where(counts > 0, sums / np.maximum(counts, 1), overall)
-        options: dict[str, Any] = {"tol": _TOL_PER_CELL * counts.sum(), "threads": self.threads}
+        self.fit_: Fit | None = None
+        self._transformed: tuple[Transform, Fit] | None = None
+        self.scale_: str | None = None
         if self.cov is not None or self.mean is not None:
-            self.fit_: Fit | None = fit(arrays, self.cov, self.mean, **options)
+            tol = _TOL_PER_CELL * counts.sum()
+            self.fit_ = fit(arrays, self.cov, self.mean, tol=tol, threads=self.threads)
             return self
-        self.fit_ = best_fit(arrays, **options)
+        options = checked_options(threads=self.threads, progress=False)
+        with threads.limit(options.threads), suppress(InputError):
+            if counts.any():
+                self._choose(arrays, options)
         if not counts.all():
             empty = list_some(np.flatnonzero(counts == 0))
             warn(f"Feature {empty} has no observed value, so what is imputed there is a guess.")
         return self
+
+    def _choose(self, arrays: np.ndarray, options: Options) -> None:
+        whole, form = read_data(arrays)
+        data = whole.in_memory
+        choice = choose_model(data, read_transforms("auto", data), None, options, replicates=True)
+        transform, chosen = choice.model.transform, choice.fit(data, form, options)
+        if transform.name is None or chosen is None:
+            self.fit_ = chosen
+            return
+        self._transformed, self.scale_ = (transform, chosen), transform.name
+        untransformed = Choice(replace(choice.model, transform=Transform(None)), [], [])
+        with collect_warnings():
+            self.fit_ = untransformed.fit(data, form, options)
 
     def transform(self, X: Any) -> np.ndarray:
         """Impute.
@@ -126,6 +152,11 @@ class ArrayImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         """
         check_is_fitted(self)
         arrays = self._arrays(X, reset=False)
-        filled = arrays if self.fit_ is None else self.fit_.impute(arrays)
+        if self._transformed is not None:
+            transform, fitted = self._transformed
+            guesses = transform.inverse(fitted.impute(transform.forward(arrays)))
+            filled = np.where(np.isnan(arrays), guesses, arrays)
+        else:
+            filled = arrays if self.fit_ is None else self.fit_.impute(arrays)
         rows = filled.reshape(len(arrays), -1)
         return np.where(np.isnan(rows), self.fallback_, rows)

@@ -89,7 +89,7 @@ def test_the_joined_matrix_is_chosen_once_replicates_can_pay_for_it(n, joined):
     truth = simulate.draw([n, separable + 0.5 * simulate.covariance(12, rng)], rng)
     imputer = ArrayImputer((4, 3), threads=1).fit(simulate.hide(truth, 0.2, rng))
     assert is_joined(imputer) == joined
-    assert repr(imputer.fit_.covariance).count("Unstructured") == (1 if joined else 2)
+    assert imputer.fit_.n_params > 12 * 13 / 2 if joined else imputer.fit_.n_params < 50
 
 
 def test_separable_data_stay_separable_with_many_replicates():

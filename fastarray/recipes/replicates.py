@@ -8,9 +8,12 @@ from typing import Any
 import numpy as np
 
 from fastarray import cov, mean
-from fastarray.api import fit
-from fastarray.errors import ConvergenceWarning, InputError, Notice, collect_warnings, warn
-from fastarray.results import Fit
+from fastarray.cov.resolve import resolve
+from fastarray.data.array import ArrayData
+from fastarray.errors import InputError, Notice, collect_warnings, warn
+from fastarray.estimation.estimate import Estimate, Options, estimate
+from fastarray.inference.coefficients import fitted_mean
+from fastarray.inference.criteria import information_criteria
 
 # Below this many values for each cell, simpler means and covariances are tried too.
 _FEW_REPLICATES = 20
@@ -52,24 +55,26 @@ def _candidates(observed: np.ndarray) -> Iterator[tuple[Any, Any]]:
         yield {k: cov.Identity() for k in axes}, mean.Cells([])
 
 
-def _corrected_aic(fitted: Fit) -> tuple[bool, float]:
+def _corrected_aic(fitted: Estimate) -> tuple[bool, float]:
     """Sorts converged fits first. Shrinkage keeps the correction finite for few cells."""
-    spare = max(fitted.n_obs - fitted.n_params - 1, fitted.n_params / 2)
-    return not fitted.converged, fitted.aic + 2 * fitted.n_params * (fitted.n_params + 1) / spare
+    n_params, aic = fitted.outcome.n_params, information_criteria(fitted)[0]
+    spare = max(fitted.outcome.n_obs - n_params - 1, n_params / 2)
+    return not fitted.outcome.converged, aic + 2 * n_params * (n_params + 1) / spare
 
 
-def best_fit(arrays: np.ndarray, **options: Any) -> Fit | None:
-    """The best of the candidates' fits to (replicates, …) `arrays`; None if all are refused."""
-    observed = ~np.isnan(arrays)
-    found: list[tuple[Fit, list[Notice]]] = []
-    for model in _candidates(observed) if observed.any() else []:
+def best_fit(data: ArrayData, options: Options) -> Estimate:
+    """The best of the candidates' fits, with its warnings. Raises if all are refused."""
+    arrays = np.where(data.observed, data.values, np.nan)
+    found: list[tuple[Estimate, list[Notice]]] = []
+    for structures, centre in _candidates(data.observed):
         with collect_warnings() as notices, suppress(InputError):
-            fitted = fit(arrays, *model, **options)
+            fitted = estimate(data, resolve(structures, data, centre), centre, options)
             # With one variance for all, the likelihood sees only the columns of largest unit.
-            if _is_credible(fitted.mean, arrays):
+            if _is_credible(fitted_mean(fitted), arrays):
                 found.append((fitted, notices))
-    best, notices = min(found, key=lambda own: _corrected_aic(own[0]), default=(None, []))
+    if not found:
+        raise InputError("The observed cells show no variation that a model could be fitted to.")
+    best, notices = min(found, key=lambda own: _corrected_aic(own[0]))
     for notice in notices:
-        if notice[1] is ConvergenceWarning:
-            warn(*notice)
+        warn(*notice)
     return best
