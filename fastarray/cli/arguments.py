@@ -29,6 +29,8 @@ _EXAMPLES = {
         "fastarray impute yield.csv --axes line,env --kinship line=kinship.csv -o completed.csv",
         f"fastarray impute {_TRIAL} --model separable -o completed.csv",
         "fastarray impute visits.csv --axes subject,age --cov age=ar1 -o -",
+        "fastarray impute counts.npy --model auto -o completed.npy",
+        "fastarray impute rain.nc --model auto --ordered time --transform sqrt -o completed.nc",
     ],
     "fit": [
         f"fastarray fit {_TRIAL} -o trial.fit --plots plots",
@@ -56,9 +58,10 @@ _USAGES = {
     "cv": "DATA --axes A,B,... [options]",
     "demo": "[-o FOLDER] [--seed N] [--threads N]",
 }
+_ARRAY_OUTPUTS = {"impute": ", or an array as .npy or .nc", "predict": ", or an array as .nc"}
 _SUMMARIES = {
     "rank": "rank the lines of a trial, with reliabilities and heritabilities",
-    "impute": "fill in every missing cell, with its standard deviation",
+    "impute": "fill in every missing cell, with its standard deviation or limits",
     "fit": "fit a model, report it, and save it",
     "predict": "predict levels that the markers or the kinship know and the data lack",
     "cv": "measure accuracy for new lines, unsown plots and new environments",
@@ -132,14 +135,39 @@ def _add_data(parser: argparse.ArgumentParser, command: str) -> None:
     add("--std-error", metavar="COLUMN", help="the standard errors of a first stage's means")
 
 
-def _add_covariance(add: Callable[..., Any]) -> None:
+def _given_model(text: str) -> str:
+    if text == "auto":
+        raise argparse.ArgumentTypeError(
+            "auto chooses a model to fill in cells with, so only impute takes it"
+        )
+    return text
+
+
+def _add_covariance(add: Callable[..., Any], command: str) -> None:
+    can_choose = command == "impute"
     add(
         "--model",
-        choices=["trial", "separable"],
+        type=str if can_choose else _given_model,
+        choices=["trial", "separable", *["auto"] * can_choose],
         help="trial: the recommended sum of genetic and noise terms, the default for predict and "
         "cv, and when the first axis has a kernel. separable: the paper's one Kronecker term, the "
-        "default otherwise or with --cov",
+        "default otherwise or with --cov"
+        + ". auto: for any array, the model that best predicts held-out cells"
+        * can_choose,
     )
+    if can_choose:
+        add(
+            "--ordered",
+            type=names_in,
+            metavar="A,B,...",
+            help="for --model auto: the axes whose levels are equal steps, by name or from 0; or "
+            "none (default: as the data show)",
+        )
+        add(
+            "--transform",
+            choices=["auto", "none", "sqrt", "log"],
+            help="for --model auto: the scale to fit on (default: auto)",
+        )
     add(
         "--cov",
         action="append",
@@ -152,7 +180,7 @@ def _add_covariance(add: Callable[..., Any]) -> None:
 def _add_model(parser: argparse.ArgumentParser, command: str) -> None:
     add = parser.add_argument_group("model").add_argument
     if command != "rank":
-        _add_covariance(add)
+        _add_covariance(add, command)
     if command in ("fit", "rank"):
         add(
             "--term",
@@ -282,7 +310,8 @@ def _add_own(command: argparse.ArgumentParser, name: str) -> None:
             "--output",
             metavar="FILE",
             default=default,
-            help="a long CSV; - is standard output" + " (the default)" * bool(default),
+            help=f"a long CSV{_ARRAY_OUTPUTS.get(name, '')}; - is standard output"
+            + " (the default)" * bool(default),
         )
     add(
         "--json",

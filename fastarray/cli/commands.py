@@ -9,15 +9,15 @@ from typing import Any
 import numpy as np
 
 import fastarray as fa
-from fastarray.cli import output, pictures
+from fastarray.cli import automatic, cells, output, pictures
 from fastarray.cli.demo import demo as demo
 from fastarray.cli.findings import Findings, has_genetics
 from fastarray.cli.inputs import KERNEL_FLAGS, axes_of, labels_of, read_data
-from fastarray.cli.model import FIT_OPTIONS, Job, read_job
+from fastarray.cli.model import MODEL_FLAGS, Job, read_job
 from fastarray.cli.questions import cv as cv
 from fastarray.cli.ranking import rank as rank
 from fastarray.cli.targets import check_targets
-from fastarray.cli.trial import PLOT_FLAGS, flag
+from fastarray.cli.trial import flag
 from fastarray.cov.recipe import Trial
 from fastarray.data.labels import Form
 from fastarray.data.records import Records
@@ -26,16 +26,6 @@ from fastarray.results import as_fit
 from fastarray.results.record_fit import RecordFit
 from fastarray.validation import SPARE_LEVELS
 
-_MODEL_FLAGS = (
-    *KERNEL_FLAGS,
-    *PLOT_FLAGS,
-    *FIT_OPTIONS,
-    "ploidy",
-    "covariates",
-    "cov",
-    "mean",
-    "model",
-)
 _DATA_FLAGS = ("axes", "traits", "aggregate", "sheet")
 _COLUMNS = ("value", "std", "observed")
 _NO_KERNEL = (
@@ -58,7 +48,7 @@ def _prepare(arguments: Namespace) -> None:
 
 def _load(arguments: Namespace) -> fa.Fit:
     """The saved fit, giving labelled results whatever it was fitted to."""
-    for name in _MODEL_FLAGS + _DATA_FLAGS * (arguments.data is None):
+    for name in MODEL_FLAGS + _DATA_FLAGS * (arguments.data is None):
         if getattr(arguments, name) not in (None, []):
             raise InputError(
                 f"--fit holds its own data, model and options, so leave out {flag(name)}."
@@ -110,10 +100,13 @@ def _fit_for_imputation(arguments: Namespace, job: Job) -> fa.Fit:
 
 def impute(arguments: Namespace) -> bool:
     """Write every cell."""
+    if automatic.is_automatic(arguments):
+        check_targets(arguments)
+        return automatic.impute(arguments)
     _prepare(arguments)
     if arguments.fit is None:
         job = read_job(arguments)
-        output.check_columns(axes_of(job.y), _COLUMNS)
+        cells.check_axes(arguments, axes_of(job.y), _COLUMNS)
         fitted = _fit_for_imputation(arguments, job)
     else:
         fitted = _load(arguments)
@@ -130,9 +123,12 @@ def impute(arguments: Namespace) -> bool:
         observed = y.notnull()
     else:
         y, observed = None, fitted._estimate.given.in_memory.observed
-    values, std = fitted.impute(y, return_std=True)
-    columns = {"value": values, "std": std, "observed": observed}
-    output.write_cells(arguments.output, values, columns)
+    if cells.is_npy(arguments):
+        columns = {"value": fitted.impute(y)}
+    else:
+        values, std = fitted.impute(y, return_std=True)
+        columns = {"value": values, "std": std, "observed": observed}
+    cells.write_cells(arguments, columns)
     return _report(arguments, fitted)
 
 
@@ -147,7 +143,7 @@ def _fit_for_prediction(arguments: Namespace) -> fa.Fit:
     ):
         raise InputError(_NO_KERNEL)
     job = read_job(arguments)
-    output.check_columns(axes_of(job.y), _COLUMNS)
+    cells.check_axes(arguments, axes_of(job.y), _COLUMNS)
     if arguments.levels == "new" and all(
         kernel.index.isin(labels_of(job.y, axis)).all()
         and (
@@ -197,7 +193,7 @@ def predict(arguments: Namespace) -> bool:
     columns = {"value": found.mean, "std": found.std, "observed": observed}
     if arguments.blup:
         columns["reliability"] = found.reliability
-    output.write_cells(arguments.output, found.mean, columns, rows)
+    cells.write_cells(arguments, columns, rows)
     return _report(arguments, fitted)
 
 

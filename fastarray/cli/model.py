@@ -5,7 +5,7 @@ from dataclasses import dataclass
 from typing import Any
 
 from fastarray.api import checked_options, fit
-from fastarray.cli import covariances, inputs, means, trial
+from fastarray.cli import cells, covariances, inputs, means, trial
 from fastarray.cli.screening import without_fillers
 from fastarray.cli.words import formula_columns, matching
 from fastarray.compute import threads
@@ -16,6 +16,12 @@ from fastarray.mean.base import Mean
 from fastarray.results import Fit
 
 FIT_OPTIONS = ("method", "solver", "tol", "max_iter", "seed")
+MODEL_FLAGS = (
+    *inputs.KERNEL_FLAGS,
+    *trial.PLOT_FLAGS,
+    *FIT_OPTIONS,
+    *("ploidy", "covariates", "cov", "mean", "model"),
+)
 
 
 @dataclass(frozen=True)
@@ -99,6 +105,8 @@ def _adds_unphenotyped(arguments: Namespace) -> bool:
     """A pedigree's other individuals are ancestors, where those of markers are candidates."""
     if arguments.command == "rank" and arguments.levels:
         return arguments.levels == "all"
+    if arguments.command == "impute" and cells.is_npy(arguments):
+        return False  # Without labels, nothing could tell the added levels from the others.
     return arguments.command in ("impute", "rank") and not arguments.pedigree
 
 

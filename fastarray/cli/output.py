@@ -1,14 +1,13 @@
-"""What the command writes: long tables and reports."""
+"""The command's reports, as text and as JSON."""
 
 import json
 import math
 import sys
 from argparse import Namespace
 from collections import defaultdict
-from collections.abc import Callable, Iterable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable, Iterable
 from functools import cache
-from typing import Any, BinaryIO
+from typing import Any
 
 import numpy as np
 
@@ -17,8 +16,7 @@ from fastarray.cli.messages import in_flags
 from fastarray.cov import Basis
 from fastarray.cov.model import Component
 from fastarray.errors import InputError
-from fastarray.io.text.decoding import FilePath, as_path
-from fastarray.io.text.writing import STANDARD_OUTPUT, open_output, write_long
+from fastarray.io.text.writing import STANDARD_OUTPUT, writing
 from fastarray.mean.formula import Formula
 from fastarray.results import Fit
 from fastarray.results.covariance import group_scales
@@ -37,20 +35,6 @@ def check_columns(axes: Iterable[Any], columns: Iterable[str]) -> None:
         raise InputError(
             f"The output has its own column {min(clash)!r}. Rename the axis of that name."
         )
-
-
-def write_cells(name: str, like: Any, columns: dict[str, Any], rows: Any = None) -> None:
-    """One row for each cell of a labelled array, or for those that `rows` marks."""
-    import pandas as pd
-
-    check_columns(like.dims, columns)
-    cells = np.arange(like.size) if rows is None else np.flatnonzero(rows)
-    frame = {
-        dim: like.get_index(dim).to_flat_index().take(levels)
-        for dim, levels in zip(like.dims, np.unravel_index(cells, like.shape), strict=True)
-    }
-    frame |= {column: np.ravel(values)[cells] for column, values in columns.items()}
-    write_long(pd.DataFrame(frame), name)
 
 
 def as_text(table: Any) -> str:
@@ -127,16 +111,6 @@ def describe(fit: Fit) -> dict[str, Any]:
         "coef": _coefficients(fit.coef),
         "covariance": [_term(fit, term) for term in range(estimate.cov.n_terms)],
     }
-
-
-@contextmanager
-def writing(name: FilePath) -> Iterator[BinaryIO]:
-    """A file that appears whole or not at all."""
-    try:
-        with open_output(as_path(name)) as file:
-            yield file
-    except OSError as error:
-        raise InputError(f"Cannot write {name}: {error.strerror or error}.") from None
 
 
 def report(

@@ -9,12 +9,12 @@ import numpy as np
 from fastarray.cli.description import in_words
 from fastarray.cli.findings import Findings
 from fastarray.cli.inputs import axes_of
-from fastarray.cli.output import writing
 from fastarray.cli.together import side_by_side
 from fastarray.data.layout import PLACED
 from fastarray.data.observations import Observations, at_rows
 from fastarray.data.records import Records
 from fastarray.inference.residuals import leave_one_out
+from fastarray.io.text.writing import writing
 from fastarray.report.contents import Contents
 from fastarray.report.page import render
 from fastarray.results import Fit

@@ -8,9 +8,10 @@ from typing import Any
 import numpy as np
 
 from fastarray import plot
-from fastarray.cli.output import MOST_LEVELS, writing
+from fastarray.cli.output import MOST_LEVELS
 from fastarray.errors import InputError
 from fastarray.io.text.decoding import as_path
+from fastarray.io.text.writing import writing
 from fastarray.results import Fit
 
 

@@ -15,8 +15,13 @@ _SET_ENDINGS = (
     *(".bed", ".bim", ".fam"),
     *(kind + end for kind in (".grm", ".rel") for end in (".N.bin", ".bin", ".gz", ".id", "")),
 )
+_ARRAYS = (".nc", ".npy")
 # Endings that would promise another format than CSV.
-_NOT_CSV = (".bz2", ".nc", ".npy", ".ods", ".parquet", ".tsv", ".xls", ".xlsx", ".xz", ".zip")
+_NOT_CSV = (
+    *(array + end for array in _ARRAYS for end in ("", ".gz")),
+    *(".bz2", ".nc4", ".npz", ".ods", ".parquet", ".tsv", ".xls", ".xlsx", ".xz", ".zip"),
+)
+_WRITTEN = {"impute": _ARRAYS, "predict": (".nc",)}  # new levels would be lost without labels
 _PLOT_NAMES = ("missing.png", "convergence.png", "observed_predicted.png", "term*_axis*.png")
 
 
@@ -47,14 +52,23 @@ def _check_file(arguments: Namespace, name: str) -> None:
 
 def _check_kinds(arguments: Namespace) -> None:
     output, report = arguments.output or "", arguments.json or ""
+    arrays = _WRITTEN.get(arguments.command, ())
     if arguments.command == "fit":
         if output == "-" or output.lower().endswith((".csv", ".csv.gz")):
             raise InputError(
                 "The output of fit is a saved fit, which is not text. Give -o a file such as "
                 "trial.fit, or use impute for a table."
             )
-    elif output.lower().endswith(_NOT_CSV):
-        raise InputError(f"The output is CSV, so {output} would mislead. End it in .csv or .gz.")
+        if output.lower().endswith(_ARRAYS):
+            raise InputError(
+                f"The output of fit is a saved fit, so {output} would mislead. End it in .fit, or "
+                "use impute for an array."
+            )
+    elif output.lower().endswith(_NOT_CSV) and not output.lower().endswith(arrays):
+        others = f", or in {' or '.join(arrays)} for an array" * bool(arrays)
+        raise InputError(
+            f"The output is CSV, so {output} would mislead. End it in .csv or .gz{others}."
+        )
     if arguments.report is not None and not arguments.report.lower().endswith((".html", ".htm")):
         raise InputError(f"The report is a web page, so end its name in .html: {arguments.report}.")
     # In `--json pheno.csv` the flag takes the data as its file, and would overwrite them.

@@ -21,15 +21,37 @@ def read_array(source: Source, axes: list[str] | None, value: str) -> xr.DataArr
     """An array of floats with labels of text; an axis that has none is numbered from 0."""
     import xarray as xr
 
-    if source.kind == NPY:
-        array = xr.DataArray(load_npy(source), name=value)
-    else:
-        array = _choose_variable(source, _load_netcdf(source), axes, value)
-        _check_numbers(source, array.values)
+    array = _as_stored(source, axes, value)
     if axes is not None:
         array = _name_axes(source, array, axes)
     levels = {axis: _labels(source, axis, array.get_index(axis)) for axis in array.dims}
     return xr.DataArray(array.values.astype(float, copy=False), levels, array.dims, array.name)
+
+
+def read_coordinates(
+    source: Source, axes: list[str] | None, value: str
+) -> dict[Any, tuple[Any, xr.Variable]]:
+    """For each axis of `read_array`, in the file's order: its labels as text, and as stored."""
+    import pandas as pd
+
+    stored = _as_stored(source, axes, value)
+    named = stored if axes is None else _name_axes(source, stored, axes)
+    by_name = {fold_name(str(axis)): axis for axis in named.dims}
+    pairs = zip(stored.dims, named.dims, strict=True)
+    return {
+        axis: (pd.Index(_labels(source, axis, named.get_index(axis))), named[axis].variable)
+        for axis in (by_name.get(fold_name(str(old)), new) for old, new in pairs)
+    }
+
+
+def _as_stored(source: Source, axes: list[str] | None, value: str) -> xr.DataArray:
+    import xarray as xr
+
+    if source.kind == NPY:
+        return xr.DataArray(load_npy(source), name=value)
+    array = _choose_variable(source, _load_netcdf(source), axes, value)
+    _check_numbers(source, array.values)
+    return array
 
 
 def load_npy(source: Source) -> np.ndarray:

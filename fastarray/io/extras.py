@@ -1,4 +1,4 @@
-"""The optional libraries that read binary formats."""
+"""The optional libraries that read and write binary formats."""
 
 import importlib
 from typing import Any
@@ -6,13 +6,13 @@ from typing import Any
 from fastarray.errors import InputError
 
 
-def import_extra(module: str, extra: str, path: object) -> Any:
-    """Import a module that reading `path` needs, or say which extra provides it."""
+def import_extra(module: str, extra: str, path: object, action: str = "Reading") -> Any:
+    """Import a module that `path` needs, or say which extra provides it."""
     try:
         return importlib.import_module(module)
     except ImportError:
         # The name on PyPI belongs to another project, so the advice must not lead there.
         raise InputError(
-            f"Reading {path} needs the {extra!r} extra, which provides {module}. In your clone of "
-            f'fastarray, run: pip install ".[{extra}]"'
+            f"{action} {path} needs the {extra!r} extra, which provides {module}. In your clone "
+            f'of fastarray, run: pip install ".[{extra}]"'
         ) from None

@@ -1,4 +1,4 @@
-"""Long tables written as CSV."""
+"""Long tables written as CSV, and files that appear whole or not at all."""
 
 from __future__ import annotations
 
@@ -98,3 +98,13 @@ def open_output(path: Path) -> Iterator[BinaryIO]:
         os.replace(temporary, target)
     finally:
         temporary.unlink(missing_ok=True)
+
+
+@contextmanager
+def writing(name: FilePath) -> Iterator[BinaryIO]:
+    """A file that appears whole or not at all. A failure is an InputError."""
+    try:
+        with open_output(as_path(name)) as file:
+            yield file
+    except OSError as error:
+        raise InputError(f"Cannot write {name}: {error.strerror or error}.") from None
