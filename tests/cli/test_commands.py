@@ -9,6 +9,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import pytest
+import xarray as xr
 from cli_trial import (
     AXES,
     DATA,
@@ -340,6 +341,9 @@ def examples(text):
 
 
 def test_the_examples_of_the_help_and_of_the_manual_run():
+    counts = np.random.default_rng(0).poisson(9, (8, 5)) + np.where(np.eye(8, 5), np.nan, 0)
+    np.save("counts.npy", counts)
+    xr.DataArray(counts, dims=["site", "time"]).to_netcdf("rain.nc", engine="scipy")
     pytest.importorskip("matplotlib")
     docs, found = Path(__file__).parents[2] / "docs", []
     for command in ("rank", "fit", "impute", "predict", "cv"):
