@@ -42,8 +42,12 @@ def draft(
     mean_spec: Any,
     options: Options,
     earlier: Draft | None = None,
+    guess: np.ndarray | None = None,
 ) -> Draft:
-    """An `earlier` draft has the same cells and parameters; its values or penalties may differ."""
+    """An `earlier` draft has the same cells and parameters; its values or penalties may differ.
+
+    With it goes a `guess` at the missing cells.
+    """
     cov, mean = CovarianceModel(cov_terms, data), MeanModel(mean_spec, data)
     with np.errstate(all="ignore"):
         point = start(data, cov, mean, np.random.default_rng(options.seed))
@@ -53,10 +57,10 @@ def draft(
         objective = general_objective(data, cov, mean, point, options)
         likelihood = objective.likelihood
         solver = likelihood.plan.solver
-        if earlier is not None and earlier.solver is not None:
-            solver.go_on_from(
-                earlier.solver, math.sqrt(cov.scale_units[0] / earlier.estimate.cov.scale_units[0])
-            )
+        if earlier is not None and earlier.solver is not None and guess is not None:
+            scale = math.sqrt(cov.scale_units[0] / earlier.estimate.cov.scale_units[0])
+            residual = likelihood.layout.pack((guess - mean.value(point.beta))[None])
+            solver.go_on_from(earlier.solver, scale, residual)
         progress = Progress(objective, point, options.tol, options.max_iter, show=False)
         with suppress(Stalled):
             maximise(objective, progress)

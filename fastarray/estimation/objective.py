@@ -94,6 +94,8 @@ class Objective(ABC):
     has_expected_information = has_joint_step = False
     # Whether values are exact but the gradient is not, so that only a step shows what is left.
     is_rough = False
+    # Whether solves are cut so short that the difference of two gradients says little.
+    is_hasty = False
 
     def __init__(self, cov: CovarianceModel, mean: MeanModel, n_obs: int, reml: bool) -> None:
         self.cov, self.mean, self.n_obs, self.reml = cov, mean, n_obs, reml

@@ -16,6 +16,7 @@ from fastarray.solvers.iterative.solver import IterativeSolver
 # Gains below this, times the root of the number of parameters, are lost in the probes' error.
 _RESOLUTION = 0.002
 _SOLVE_ERROR = 0.01  # of the last gain: tighter solves cost more products, looser ones more steps
+_UNSEEN_ERROR = 30.0  # times their estimate: what a few steps of a solve may leave
 _SLOPE_GROWTH = 10.0  # a slope that grows more in one step has met a singularity
 
 
@@ -75,6 +76,7 @@ class SampledObjective(ExactObjective):
         self._rule, self._solver = Trapezoid(), likelihood.plan.solver
         self._solver.allow_error(math.inf)
         self.has_probes, self._budget = self._solver.needs_probes, self._solver.budget
+        self.is_hasty = self.has_probes and self._budget.is_rough
         self._gain = 0.0  # of the last evaluation, if it was accepted
         # How the solves ended at the last accepted point.
         self._was_cut_short = self._was_loose = False
@@ -98,7 +100,8 @@ class SampledObjective(ExactObjective):
 
     @property
     def _solve_error(self) -> float:
-        return self.has_probes * (self._budget.error + self._budget.left)
+        error = self.has_probes * (self._budget.error + self._budget.left)
+        return error * (_UNSEEN_ERROR if self.is_hasty else 1.0)
 
     def resolution(self, tol: float) -> float:
         return max(tol, _RESOLUTION * math.sqrt(self.cov.n_theta))

@@ -116,20 +116,22 @@ class Model:
             return best_fit(self.transformed(data), self._options(data, options))
         return estimate(*self._problem(data), self._options(data, options), init)
 
-    def draft(self, data: ArrayData, options: Options, earlier: Draft | None) -> Draft:
-        """A quicker one, perhaps from that of a model with other weights or another transform."""
+    def draft(self, data: ArrayData, options: Options, earlier: Draft | None = None) -> Draft:
+        """A quicker one, perhaps from that of a model with other weights or another transform.
+
+        Its predictions are on the scale of the data.
+        """
         if self.plain:
             fitted = self.fit(data, options)
-            return Draft(fitted, predictions(fitted)[0], fitted.point)
+            return Draft(fitted, self.transform.inverse(predictions(fitted)[0]), fitted.point)
         steps = _COLD_STEPS if earlier is None else _WARM_STEPS
         options = replace(self._options(data, options), max_iter=steps)
-        found = draft(*self._problem(data), options, earlier)
-        if np.isnan(found.predicted).any():
-            values = np.where(data.observed, self.transformed(data).values, found.predicted)
-            return replace(
-                found, predicted=np.where(np.isnan(values), additive_guess(values)[0], values)
-            )
-        return found
+        guess = None if earlier is None else self.transform.forward(earlier.predicted)
+        found = draft(*self._problem(data), options, earlier, guess)
+        values = np.where(data.observed, self.transform.forward(data.values), found.predicted)
+        if np.isnan(values).any():
+            values = np.where(np.isnan(values), additive_guess(values)[0], values)
+        return replace(found, predicted=self.transform.inverse(values))
 
     def describe(self, grid: Grid) -> str:
         """The choices, in words."""

@@ -68,7 +68,7 @@ def hold_out(observed: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     gaps, kinds = _gaps(~observed), np.zeros(observed.shape, np.int8)
     kind_of_gap = _kinds(gaps)
     # Each kind gets its share, so that one large gap cannot crowd out all the others.
-    shares = np.bincount(kind_of_gap[gaps[~observed]]) / max(observed.size - n_obs, 1)
+    shares = np.bincount(kind_of_gap[gaps[~observed]]) / max(observed.size - int(n_obs), 1)
     for _ in range(_SHIFTS if shares.size else 0):
         rooms = wanted * shares - np.bincount(kinds[kinds > 0], minlength=len(shares))
         if rooms.clip(0).sum() < wanted / 10:

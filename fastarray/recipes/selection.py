@@ -28,6 +28,7 @@ _AMPLE_REPLICATES = 20  # observations for each covariance of a replicate: no si
 _STRIDE = 5.0  # the factor between two shrinkages that are tried; the error changes slowly
 _MOST_STRIDES = 3
 _CHANCE = 0.4  # the standard error of the difference of two scores, for one held-out cell
+_LEAST_NOISE = 0.05  # of the variance that the first term leaves a cell, given all the others
 _LEAST_GAIN = 0.005  # of the error, for a change to count as better
 
 
@@ -57,6 +58,20 @@ class Choice:
     folds: list[Fold]
     fits: list[Draft]
     score: float = math.inf
+
+    def has_noise(self) -> bool:
+        """Whether there is a second term that matters. The first can hold the noise itself."""
+        left = np.zeros(2)
+        for own in self.fits:
+            terms = own.estimate.cov.terms(own.point.theta)
+            if len(terms) < 2:
+                return False
+            left += [
+                term.scale
+                * math.prod(1 / f.inverse_diagonal().mean() for f in term.factors.values())
+                for term in terms
+            ]
+        return bool(left[1] > _LEAST_NOISE * left[0])
 
     def fit(self, data: ArrayData, form: Form, options: Options) -> Fit | None:
         """The fit to all the `data`, unless they are constant. Only a failure is warned of."""
@@ -109,11 +124,11 @@ class _Search:
         )
         self.best = Choice(first, folds, [])
 
-    def _score(self, model: Model, fits: list[Draft]) -> float:
+    def _score(self, fits: list[Draft]) -> float:
         """Each kind of gap counts by its cells, so that a few hard gaps cannot decide."""
         errors = np.concatenate(
             [
-                model.transform.inverse(fit.predicted[fold.cells]) - fold.truth
+                fit.predicted[fold.cells] - fold.truth
                 for fit, fold in zip(fits, self._folds, strict=True)
             ]
         )
@@ -133,7 +148,7 @@ class _Search:
                     model.draft(fold.data, self._options, start)
                     for fold, start in zip_longest(self._folds, starts)
                 ]
-                score = self._score(model, fits)
+                score = self._score(fits)
         except InputError:
             return False
         finally:
@@ -232,7 +247,7 @@ def choose_model(
         search.climb(*other_transforms)
         if learned := search.best.model.learned_axes(shape):
             search.climb(_weight("signal", _STRIDE), _weight("signal", 1 / _STRIDE))
-        if learned and search.best.model.n_terms(shape) > 1:
+        if learned and search.best.has_noise():
             search.climb(_weight("noise", _STRIDE), _weight("noise", 1 / _STRIDE))
         if ordered is None and part.n_obs < _FEW_CELLS:
             # So few cells leave the test of an order in doubt, and make it matter.

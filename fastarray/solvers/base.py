@@ -81,5 +81,8 @@ class Solver(ABC):
     def settle(self, error: float) -> None:  # noqa: B027  (optional)
         """`allow_error`, with as many steps as that takes."""
 
-    def go_on_from(self, other: "Solver", scale: float) -> None:  # noqa: B027  (optional)
-        """Start from the last solutions of a solver for the same cells, times `scale`."""
+    def go_on_from(self, other: "Solver", scale: float, guess: np.ndarray) -> None:  # noqa: B027
+        """Start where a solver for the same cells ended, whose covariance was `scale`² less.
+
+        The missing cells of `guess`, which is packed, are near the residual's conditional means.
+        """

@@ -73,7 +73,7 @@ def run_joint(objective: Objective, progress: Progress, most_steps: float = math
                 return
         taken, gain = there.point.vector - here.point.vector, there.value - progress.value
         slope, fall = here.gradient @ taken, (here.gradient - there.gradient) @ taken
-        is_far, last = is_far and gain > _FAR * cov.n_theta, None
+        is_far, last = objective.is_hasty or (is_far and gain > _FAR * cov.n_theta), None
         if is_far:
             ratio = slope / fall if fall > slope / _RECOVERY > 0 else _RECOVERY
             stride = min(max(share * stride * ratio, _LEAST_STRIDE), 1.0)

@@ -178,11 +178,15 @@ class IterativeInverse(Inverse):
         else:
             self._refine(x, solution, work)
 
+    @classmethod
+    def key(cls, kind: str, count: int) -> tuple[str, int]:
+        """Of some kept solutions. An inverse may still be in use after a change of side."""
+        return f"{kind} {cls.__name__}", count
+
     def _start(self, kind: str, count: int, dtype: Any) -> tuple[np.ndarray, bool]:
         """Solutions to improve in place, and whether they are the last ones of this kind."""
         kept = self._probes.solutions if self._budget.error else {}
-        # An inverse may still be in use after the solver has changed sides.
-        key = f"{kind} {type(self).__name__}", count
+        key = self.key(kind, count)
         is_warm = key in kept and bool(np.isfinite(kept[key][:, 0]).all())
         shape = count, len(self._cells)
         kept[key] = kept[key].astype(dtype, copy=False) if is_warm else np.zeros(shape, dtype)

@@ -129,11 +129,6 @@ class IterativeSolver(Solver):
     def settle(self, error: float) -> None:
         self.budget.error, self.budget.steps = error, self.budget.limit
 
-    def go_on_from(self, other: Solver, scale: float) -> None:
-        if isinstance(other, IterativeSolver) and other._observed.shape == self._observed.shape:
-            earlier = other._probes.solutions.items()
-            self._probes.solutions = {key: own * own.dtype.type(scale) for key, own in earlier}
-
     def invert(self, terms: list[Kronecker]) -> Inverse:
         basis = None if self._shared is None else KernelBasis(terms, self._shared)
         if not self.needs_probes:

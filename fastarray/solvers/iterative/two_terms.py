@@ -96,10 +96,13 @@ class TwoTermIteration(IterativeSolver):
         blocks = Blocks(~self._observed, 0)
         return blocks, Gaps(self._observed, blocks.cells)
 
-    def go_on_from(self, other: Solver, scale: float) -> None:
-        super().go_on_from(other, scale)
-        if isinstance(other, TwoTermIteration):
+    def go_on_from(self, other: Solver, scale: float, guess: np.ndarray) -> None:
+        if isinstance(other, TwoTermIteration) and self.needs_probes:
             self._missing = other._missing
+            earlier = other._probes.solutions.items()
+            self._probes.solutions = {key: own * own.dtype.type(scale) for key, own in earlier}
+            cells = self._missing[0].cells
+            self._probes.solutions[ByJointBasis.key("data", 1)] = -guess.reshape(1, -1)[:, cells]
 
     def invert(self, terms: list[Kronecker]) -> Inverse:
         basis = JointBasis(terms)
