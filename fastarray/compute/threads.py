@@ -25,6 +25,7 @@ T = TypeVar("T")
 # Work is counted in flops at the speed of `dgemm`, about 50 per nanosecond and core.
 STREAM_FLOPS = 40.0  # to read and write one cell in memory
 _SMALLEST_TASK = 3e6  # below this, waking a thread costs more than it saves
+_DECOMPOSITION_FLOPS = 20.0  # times the order cubed: the part of LAPACK's time that frees the GIL
 _LARGEST_TASK = 2e10  # above this, Ctrl-C would wait too long
 # Cores differ in speed, so each gets a few tasks, and the faster take more. A task must then cost
 # this much for each thread, so that they seldom wait for the GIL together.
@@ -129,6 +130,17 @@ def run_ranges(task: Callable[[int, int], T], n_items: int, flops: float | np.nd
     else:
         edges = [n_items * index // n_tasks for index in range(n_tasks + 1)]
     return pool.run_tasks(lambda index: task(edges[index], edges[index + 1]), n_tasks, count())
+
+
+def run_each(job: Callable[[Any], T], items: Sequence[Any], orders: Sequence[int]) -> list[T]:
+    """Call `job` on items that each decompose a matrix of some order, side by side if that pays."""
+    flops = _DECOMPOSITION_FLOPS * np.array(orders, dtype=float) ** 3
+    # Very large matrices are better given all the threads in turn.
+    if not _SMALLEST_TASK < flops.sum() - flops.max(initial=0.0) < _LARGEST_TASK or count() == 1:
+        return [job(item) for item in items]
+    order = np.argsort(-flops)
+    results = run_jobs(job, [items[index] for index in order])
+    return [results[place] for place in np.argsort(order)]
 
 
 def run_jobs(job: Callable[[Any], T], items: Sequence[Any], executor: Any = None) -> list[T]:

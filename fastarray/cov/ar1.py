@@ -106,6 +106,9 @@ class AR1(DenseCorrelation):
 
     def _links(self, angles: np.ndarray, gaps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The correlation across each gap, and its derivative by the angle."""
+        if gaps.size > 1 and (gaps == gaps.flat[0]).all():
+            link, slope = self._links(angles, gaps.flat[:1])
+            return np.full(gaps.shape, link[0]), np.full(gaps.shape, slope[0])
         angle = angles[0] if self.n_angles else 0.0
         # The angle gives the correlation across the smallest gap, so no power is below 1.
         near, slope = CEILING * np.sin(angle), CEILING * np.cos(angle)

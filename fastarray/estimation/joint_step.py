@@ -9,16 +9,18 @@ Only the diagonal entries of different factors are correlated, so those move tog
 """
 
 from contextlib import suppress
+from functools import partial
 from itertools import combinations_with_replacement
 
 import numpy as np
 
-from fastarray.compute import elementwise, machine
+from fastarray.compute import elementwise, machine, threads
 from fastarray.cov.model import Component
 from fastarray.cov.unstructured import Unstructured
 from fastarray.errors import NotPositiveDefinite
 from fastarray.estimation.likelihood import Likelihood, Solution
 from fastarray.estimation.quasi_newton import damped_inverse, positive_part
+from fastarray.factors import TermGradient
 from fastarray.solvers.joint_basis import JointBasis
 from fastarray.solvers.pencil import basis_flops
 
@@ -144,7 +146,6 @@ class _FreeFactor:
     def __init__(self, solution: Solution, information: _Information, c: Component) -> None:
         assert isinstance(c.structure, Unstructured)
         self._structure = structure = c.structure
-        self.part = c.part
         self.slot = solution.likelihood.layout.slot_of(c.axes)
         pencil, units = information.basis.pencils[self.slot], structure.units
         assert pencil.vectors is not None
@@ -206,12 +207,12 @@ def _structured_step(
 
 
 def _log_growths(
-    solution: Solution, information: _Information, free: list[list[_FreeFactor]]
+    gradients: list[TermGradient], information: _Information, free: list[list[_FreeFactor]]
 ) -> list[np.ndarray]:
     """For each term in turn: that of its scale, and those of the parts of each `free` factor."""
     matrix = information.of_variances([[factor.slot for factor in own] for own in free])
     slopes: list[np.ndarray] = []
-    for gradient, factors in zip(solution.term_gradients, free, strict=True):
+    for gradient, factors in zip(gradients, free, strict=True):
         slopes.append(np.array([2 * gradient.log_scale]))
         for factor in factors:
             own = slice(start := sum(map(len, slopes)), start + len(factor.slopes))
@@ -229,14 +230,19 @@ def _log_growths(
 def theta_move(solution: Solution, damping: float) -> np.ndarray:
     """The change of θ, to a normalised one."""
     cov, information = solution.cov, _Information(solution, damping)
-    theta = solution.point.theta.copy()
+    theta, gradients = solution.point.theta.copy(), solution.term_gradients
     whole = [c for c in cov.varying() if _is_free(solution.likelihood, c)]
-    free = [[_FreeFactor(solution, information, c) for c in whole if c.term == t] for t in range(2)]
-    growths = iter(_log_growths(solution, information, free))
-    for term, factors in enumerate(free):
-        theta[term] *= np.exp(next(growths)[0] / 2)
-        for factor in factors:
-            theta[factor.part] = factor.moved(next(growths))
+    orders = [len(c.structure.units) for c in whole]
+    factors = threads.run_each(partial(_FreeFactor, solution, information), whole, orders)
+    free = [[own for own, c in zip(factors, whole, strict=True) if c.term == t] for t in range(2)]
+    growths = _log_growths(gradients, information, free)
+    for term, own in enumerate([growths.pop(0), growths.pop(len(free[0]))]):
+        theta[term] *= np.exp(own[0] / 2)
+    pairs = list(zip(factors, growths, strict=True))
+    for c, own in zip(
+        whole, threads.run_each(lambda p: p[0].moved(p[1]), pairs, orders), strict=True
+    ):
+        theta[c.part] = own
     for c in (c for c in cov.varying() if not _is_free(solution.likelihood, c)):
         step, log_growth = _structured_step(solution, information, c)
         theta[c.part] += step

@@ -5,11 +5,13 @@ where Γ = ∂ℓ/∂Σ. The M-step fits the structure to that scatter.
 """
 
 import math
+from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy.linalg import lapack
 
+from fastarray.compute import threads
 from fastarray.cov.model import Component
 from fastarray.errors import NotPositiveDefinite
 from fastarray.estimation.objective import Evaluation, Objective, Point
@@ -67,8 +69,11 @@ def _theta_moves(evaluation: Evaluation, share: float) -> tuple[np.ndarray, np.n
     cov, old = evaluation.cov, evaluation.point.theta
     theta, common = old.copy(), [scale_change(evaluation, term) for term in range(cov.n_terms)]
     theta[: cov.n_terms] *= np.sqrt(common)
-    for c in cov.varying():
-        theta[c.part], ratio = maximise_factor(evaluation, c)
+    varying = list(cov.varying())
+    orders = [math.isqrt(2 * c.structure.n_theta) for c in varying]
+    updates = threads.run_each(partial(maximise_factor, evaluation), varying, orders)
+    for c, (own, ratio) in zip(varying, updates, strict=True):
+        theta[c.part] = own
         theta[c.term] *= np.sqrt(ratio / common[c.term])
     move = theta - old
     relaxed = move / share
@@ -77,9 +82,12 @@ def _theta_moves(evaluation: Evaluation, share: float) -> tuple[np.ndarray, np.n
             axes: 1.0 if isinstance(factor, DiagonalFactor) else factor.inflation()
             for axes, factor in evaluation.terms[0].factors.items()
         }
-        for c in cov.varying():
+
+        def overrelax(c: Component) -> None:
             others = math.prod(inflations.values()) / inflations[c.axes]
             relaxed[c.part] = c.structure.overrelax(old[c.part], move[c.part], share, others)
+
+        threads.run_each(overrelax, varying, orders)
     return move, relaxed
 
 

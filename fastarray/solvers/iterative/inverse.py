@@ -174,7 +174,8 @@ class IterativeInverse(Inverse):
                 budget.left = max(budget.left, float(run.left.mean()))
         elif self._relative > _UNCHECKED * self.precision.rounding or work is x:
             # A rough solve needs no refinement, and nor do the probes, which it would overwrite.
-            self._improve(x, solution, work, Tolerance(0.0, self._relative))
+            most = budget.limit if self.is_rough and self._relative > _TIGHT else None
+            self._improve(x, solution, work, Tolerance(0.0, self._relative, most))
         else:
             self._refine(x, solution, work)
 

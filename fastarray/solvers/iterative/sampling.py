@@ -77,8 +77,8 @@ def simulate_variances(
             # Where conditioning leaves little, the error of a rough solve would be most of it.
             kept = (floor + left / count) / np.maximum(prior[wanted], 1e-300)
             shrinkage = np.mean(1 / np.maximum(kept, 1e-12))
-            needed = _ROUGH / shrinkage if inverse.is_rough else 10 * _ROUGH / shrinkage**2
-            if needed < accuracy / 100:
+            needed = 100 * _ROUGH / shrinkage if inverse.is_rough else 10 * _ROUGH / shrinkage**2
+            if needed < accuracy / (4 if inverse.is_rough else 100):
                 accuracy, count, left, predicted = needed, 0, 0 * left, 0 * predicted
                 continue
         simulated, weight = blend(left / count, predicted / count, unknown)
