@@ -24,20 +24,30 @@ def _stickiness(missing: np.ndarray, axis: int) -> float:
     return (together - share**2) / (share * (1 - share)) - chance
 
 
-def _gaps(missing: np.ndarray) -> np.ndarray:
-    """A number from 1 for each gap: cells joined along the axes where they go missing together."""
+def _sticky_axes(missing: np.ndarray) -> list[int]:
+    """Those along which cells go missing together, the clearest first."""
+    each = np.array([_stickiness(missing, axis) for axis in range(missing.ndim)])
+    return [int(axis) for axis in np.argsort(-each) if each[axis] > _STICKY]
+
+
+def _joined(missing: np.ndarray, axes: list[int]) -> np.ndarray:
+    """A number from 1 for each set of missing cells that touch along some axes."""
     from scipy import ndimage
 
-    each = np.array([_stickiness(missing, axis) for axis in range(missing.ndim)])
-    axes = [int(axis) for axis in np.argsort(-each) if each[axis] > _STICKY]
+    steps = np.abs(np.indices((3,) * missing.ndim) - 1)
+    is_near = (steps.sum(axis=0) <= 1) & (steps[axes].sum(axis=0) == steps.sum(axis=0))
+    return ndimage.label(missing, is_near)[0]
+
+
+def _gaps(missing: np.ndarray) -> np.ndarray:
+    """A number from 1 for each gap: cells joined along the sticky axes."""
+    axes = _sticky_axes(missing)
     while True:
-        steps = np.abs(np.indices((3,) * missing.ndim) - 1)
-        is_near = (steps.sum(axis=0) <= 1) & (steps[axes].sum(axis=0) == steps.sum(axis=0))
-        gaps, count = ndimage.label(missing, is_near)
+        gaps = _joined(missing, axes)
         if len(axes) < 2:
             return gaps
         # Gaps that cross each other join into a web, which is like none of them.
-        sizes = np.bincount(gaps.ravel(), minlength=count + 1)[1:]
+        sizes = np.bincount(gaps.ravel())[1:]
         web = gaps == 1 + sizes.argmax()
         spans = [np.count_nonzero(by_level(web, (axis,))) for axis in axes]
         if sizes.max() < _SHARE * missing.size or sizes.max() > _SOLID * math.prod(spans):
@@ -54,12 +64,15 @@ def _kinds(gaps: np.ndarray) -> np.ndarray:
 
 
 def gap_kinds(observed: np.ndarray) -> np.ndarray:
-    """The kind of gap that each missing cell lies in; elsewhere 0."""
-    return _kinds(gaps := _gaps(~observed))[gaps]
+    """How hard each missing cell is, from 1, by the longest run that it lies in; elsewhere 0."""
+    kinds = (~observed).astype(np.int8)
+    for axis in _sticky_axes(~observed):
+        np.maximum(kinds, _kinds(runs := _joined(~observed, [axis]))[runs], out=kinds)
+    return kinds
 
 
 def hold_out(observed: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """The kind of gap that each held-out cell lies in, as in `gap_kinds`; elsewhere 0.
+    """A mask of observed cells.
 
     Some of the gaps are copied to other places. Without any, single cells are drawn.
     """
@@ -72,7 +85,7 @@ def hold_out(observed: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     for _ in range(_SHIFTS if shares.size else 0):
         rooms = wanted * shares - np.bincount(kinds[kinds > 0], minlength=len(shares))
         if rooms.clip(0).sum() < wanted / 10:
-            return kinds
+            return kinds > 0
         shifts = [rng.integers(min(1, size - 1), size) for size in observed.shape]
         moved = np.roll(gaps, shifts, range(observed.ndim)) * (observed & (kinds == 0))
         counts = np.bincount(moved.ravel(), minlength=len(kind_of_gap))
@@ -86,4 +99,4 @@ def hold_out(observed: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     free = np.flatnonzero(observed & (kinds == 0))
     n_more = max(round(wanted) - int(np.count_nonzero(kinds)), 0)
     kinds.flat[rng.choice(free, n_more, replace=False)] = 1
-    return kinds
+    return kinds > 0

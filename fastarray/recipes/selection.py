@@ -15,7 +15,7 @@ from fastarray.estimation.draft import Draft
 from fastarray.estimation.estimate import Options
 from fastarray.recipes import axes
 from fastarray.recipes.any_array import LONGEST_LEARNED, Model, is_learned
-from fastarray.recipes.holdout import GAP_SIZES, hold_out
+from fastarray.recipes.holdout import GAP_SIZES, gap_kinds, hold_out
 from fastarray.recipes.transforms import Transform, likeliest
 from fastarray.results import Fit, as_fit
 
@@ -44,10 +44,10 @@ class Fold:
     @classmethod
     def of(cls, data: ArrayData, rng: np.random.Generator) -> "Fold":
         """Hold out cells of `data`."""
-        kinds = hold_out(data.observed, rng)
-        kept, cells = data.observed & (kinds == 0), kinds > 0
+        cells = hold_out(data.observed, rng)
+        kept = data.observed & ~cells
         own = ArrayData(data.values * kept, kept, data.grid)
-        return cls(own, cells, kinds[cells], data.values[cells])
+        return cls(own, cells, gap_kinds(kept)[cells], data.values[cells])
 
 
 @dataclass(frozen=True)

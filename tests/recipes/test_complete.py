@@ -233,7 +233,7 @@ def test_cells_are_held_out_in_the_shapes_of_the_missing_ones(along):
     rng, shape = np.random.default_rng(0), (20, 15, 40)
     missing = rng.random([1 if k in along else m for k, m in enumerate(shape)]) < 0.3
     observed = ~np.broadcast_to(missing, shape)
-    held = holdout.hold_out(observed, rng) > 0
+    held = holdout.hold_out(observed, rng)
     assert not (held & ~observed).any()
     assert 0.05 < held.sum() / observed.sum() < 0.2
     for axis in range(3):
@@ -244,7 +244,7 @@ def test_cells_are_held_out_in_the_shapes_of_the_missing_ones(along):
 def test_runs_are_held_out_as_runs():
     rng = np.random.default_rng(0)
     observed = np.repeat(rng.random((60, 30)) > 0.15, 6, axis=1)
-    held = holdout.hold_out(observed, rng) > 0
+    held = holdout.hold_out(observed, rng)
     assert np.sum(held[:, 1:] & held[:, :-1]) > 0.7 * held.sum()
     assert np.sum(held[1:] & held[:-1]) < 0.2 * held.sum()
 
