@@ -6,7 +6,7 @@ vanishes, ``v ∂ℓ/∂v`` stays at −1/2 or below.
 
 import numpy as np
 
-from fastarray.cov.base import BOUNDARY, Gamma
+from fastarray.cov.base import BOUNDARY, FLOOR, Gamma
 from fastarray.cov.kernel import KernelStructure
 from fastarray.cov.model import Component, CovarianceModel
 from fastarray.cov.unstructured import Unstructured
@@ -32,6 +32,12 @@ def _diagonal(gamma: Gamma) -> np.ndarray:
     return gamma.diagonal() if gamma.ndim == 2 else gamma
 
 
+def _least_variance(factor: DenseFactor | DiagonalFactor, units: np.ndarray) -> float:
+    if isinstance(factor, DiagonalFactor):
+        return float(np.min(factor.diagonal() / units**2))
+    return max(float(np.linalg.eigvalsh(factor.dense() / np.outer(units, units))[0]), FLOOR)
+
+
 def collapsing(evaluation: Evaluation) -> list[Component]:
     """The factors that are singular, and still pushed that way."""
     found = []
@@ -40,10 +46,12 @@ def collapsing(evaluation: Evaluation) -> list[Component]:
         if c.structure.has_level_variances and isinstance(factor, DenseFactor | DiagonalFactor):
             gamma = evaluation.term_gradients[c.term].factors[c.key]
             slope = _diagonal(gamma) @ c.structure.units**2
-            if BOUNDARY * slope < _UNBOUNDED and c.structure.boundary(
-                evaluation.point.theta[c.part]
-            ):
-                found.append(c)
+            theta = evaluation.point.theta[c.part]
+            if BOUNDARY * slope < _UNBOUNDED and c.structure.boundary(theta):
+                # Beside another term with little noise, even a true boundary is that steep.
+                is_alone = evaluation.cov.n_terms == 1
+                if is_alone or _least_variance(factor, c.structure.units) * slope < _UNBOUNDED:
+                    found.append(c)
     return found
 
 
@@ -75,7 +83,8 @@ class Descent:
 
     def follow(self, evaluation: Evaluation, n_steps: int) -> str | None:
         """Note an accepted step; returns the warning if the fit should end here."""
-        if n_steps < _FIRST_WATCHED:
+        # In a sum, another term can keep the whole from singularity.
+        if n_steps < _FIRST_WATCHED or evaluation.cov.n_terms > 1:
             return None
         if self._is_slow is None:
             self._is_slow = self._objective.newton_cost() > _CHEAP_NEWTON

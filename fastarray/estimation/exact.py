@@ -12,6 +12,7 @@ from fastarray.estimation.objective import Information, Objective, Point
 
 # The interpreter's share of an evaluation and of a Newton step, in flops.
 _GRADIENT_OVERHEAD, _NEWTON_OVERHEAD = 5e7, 3e8
+_QUICK_FLOPS = 1e10
 
 
 class ExactObjective(Objective):
@@ -45,6 +46,10 @@ class ExactObjective(Objective):
         gradient = self.likelihood.plan.flops + self.reml * 2 * self.mean.size * newton.solve_flops
         ratio = (newton.flops + _NEWTON_OVERHEAD) / (gradient + _GRADIENT_OVERHEAD)
         return ratio if machine.fits_in_memory(newton.n_bytes) else math.inf
+
+    def is_newton_quick(self) -> bool:
+        newton = information_cost(self.likelihood)
+        return newton.flops < _QUICK_FLOPS and machine.fits_in_memory(newton.n_bytes)
 
     def average_information(self, evaluation: Solution) -> AverageInformation:
         return AverageInformation(evaluation)

@@ -131,6 +131,10 @@ class Objective(ABC):
         """What a step with `average_information` costs, in evaluations of the gradient."""
         return math.inf
 
+    def is_newton_quick(self) -> bool:
+        """Whether such a step takes a fraction of a second, whatever an evaluation does."""
+        return False
+
     def average_information(self, evaluation: Any) -> LocalModel:
         """The model around a profiled evaluation, if `newton_cost` is finite."""
         raise NotImplementedError

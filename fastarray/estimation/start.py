@@ -19,6 +19,8 @@ from fastarray.mean.model import MeanModel
 from fastarray.mean.parafac import ParafacTerm
 
 _REWEIGHTINGS = 8  # of the mean by the variances; it is only a start, and two or three usually do
+_PATIENCE, _UNSETTLED = 15, 0.05  # sweeps, after which variances should change by far less
+_RUNAWAY = 3.0  # a change of log variances beyond this, and beyond the last, will never settle
 _ROUNDING = 1e-13  # a residual this small beside the values is no variation
 _KEPT_EIGENVALUE = 0.5  # of the least of a pilot; a start nearer singularity can cost steps
 _MOST_STRETCHED = 512  # levels of a pilot; beyond this, its eigenvalues cost more than they save
@@ -96,11 +98,16 @@ def _fill_unknown(variances: np.ndarray, known: np.ndarray, shape: list[int]) ->
 
 
 def _fit_variances(
-    components: list[Component], counts: np.ndarray, squares: np.ndarray, constant: dict[Axes, Any]
+    components: list[Component],
+    counts: np.ndarray,
+    squares: np.ndarray,
+    constant: dict[Axes, Any],
+    floor: float = 0.0,
 ) -> tuple[float, np.ndarray]:
     """Fit ``variance = scale · Π unit_k²`` by iterative proportional fitting.
 
-    Sets the units of the term's structures, and returns the scale and the variances.
+    Sets the units of the term's structures, and returns the scale and the variances. Each cell
+    may be given a `floor`, as a share of its variance after the first sweep.
     """
     scaled = [c for c in components if c.structure.has_level_variances]
     shape = components[0].structure.levels.grid.shape
@@ -115,7 +122,13 @@ def _fit_variances(
     totals = [by_level(counts, c.axes) for c in scaled]
     factors = [np.ones(len(total)) for total in totals]
     knowns = [(total > 0).nonzero()[0] for total in totals]
-    for _ in range(200):
+    change = 0.0
+    for sweep in range(200):
+        if sweep == _PATIENCE and change > _UNSETTLED and not floor:
+            # Cells without variation can leave no solution, so that units would drift without end.
+            return _fit_variances(components, counts, squares, constant, _UNSETTLED)
+        if sweep == 1 and floor:
+            standardised += floor * standardised.sum() / counts.sum() * counts
         change = 0.0
         for c, total, factor, known in zip(scaled, totals, factors, knowns, strict=True):
             ratio, found = np.ones(len(total)), by_level(standardised, c.axes)[known] / total[known]
@@ -151,7 +164,11 @@ def _correlation(scatter: np.ndarray, share: float) -> np.ndarray:
 
 
 def _fit_independent(
-    data: Data, cov: CovarianceModel, mean: MeanModel, rng: np.random.Generator
+    data: Data,
+    cov: CovarianceModel,
+    mean: MeanModel,
+    rng: np.random.Generator,
+    reweight: bool = True,
 ) -> tuple[np.ndarray, np.ndarray]:
     """The coefficients and the variances of independent cells. Also sets the model's units."""
     scaled = {k for c in cov.components if c.structure.has_level_variances for k in c.axes}
@@ -169,7 +186,8 @@ def _fit_independent(
         if c.structure.has_level_variances
     ]
     ample = all(own.min() > mean.active.sum() for own in seen)
-    for _ in range(_REWEIGHTINGS if ample else 1):
+    change = math.inf
+    for turn in range(_REWEIGHTINGS if ample and reweight else 1):
         beta = (
             _fit_mean(mean, summary, summary.counts / variances, rng) if mean.size else np.zeros(0)
         )
@@ -180,8 +198,14 @@ def _fit_independent(
             scale, own = _fit_variances(cov.of_term(term), summary.counts, squares, constant)
             own /= cov.n_terms
             cov.scale_units[term], variances = scale / cov.n_terms, variances + own if term else own
-        if (weightless and mean.is_linear.all()) or np.ptp(np.log(variances / previous)) < 0.1:
+        if weightless and mean.is_linear.all():
             break
+        before, change = change, np.ptp(np.log(variances / previous))
+        if change < 0.1:
+            break
+        # The same befalls a level whose values are nearly all equal, as those of rare events are.
+        if turn > 1 and not change < max(before, _RUNAWAY):
+            return _fit_independent(data, cov, mean, rng, reweight=False)
     warn_of_thin_levels(cov, mean, summary.counts, constant)
     return beta, variances
 

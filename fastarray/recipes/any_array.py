@@ -22,6 +22,7 @@ from fastarray.solvers.plan import ROUGH
 # An axis has a full matrix up to the first length, and up to the second if it has enough fibres.
 # Beyond that, its eigenproblems would take minutes.
 _ALWAYS_LEARNED, LONGEST_LEARNED = 128, 512
+_LONGEST_OF_TWO = 1536  # the same for the shorter of two axes that are both longer than that
 _LONGEST_SMOOTHED = 1024  # up to this length, an AR1 in the signal can stand beside noise
 _FEWEST_REPLICATES = 20  # observed values of a typical cell, from which its own mean is estimated
 # Imputed values settle long before the likelihood does: these are gains for each observed cell.
@@ -34,6 +35,10 @@ _SWEEPS = 3  # over the axes, for the additive guess
 def is_learned(shape: tuple[int, ...], axis: int) -> bool:
     """Whether an axis can have a full matrix."""
     size, n_fibres = shape[axis], math.prod(shape) // shape[axis]
+    long = [k for k, own in enumerate(shape) if own > LONGEST_LEARNED]
+    if len(long) > 1 and axis == min(reversed(long), key=shape.__getitem__):
+        # With a matrix on neither, nothing could be learned of how the two interact.
+        return size <= _LONGEST_OF_TWO
     return n_fibres > 1 and 1 < size <= min(max(_ALWAYS_LEARNED, 2 * n_fibres), LONGEST_LEARNED)
 
 
@@ -81,11 +86,12 @@ class Model:
         return [axis for axis in own if axis not in self.learned_axes(shape)]
 
     def n_terms(self, shape: tuple[int, ...]) -> int:
-        """With a single dependent axis, its matrix holds the noise too."""
-        chains, n_learned = self._chains(shape), len(self.learned_axes(shape))
+        """With a single short dependent axis, its matrix holds the noise too."""
+        chains, learned = self._chains(shape), self.learned_axes(shape)
         if self.plain or any(shape[axis] > _LONGEST_SMOOTHED for axis in chains):
             return 1
-        return 2 if chains or n_learned > 1 else 1
+        is_long = any(shape[axis] > _ALWAYS_LEARNED for axis in learned)
+        return 2 if chains or len(learned) > 1 or is_long else 1
 
     def _mean(self, data: ArrayData) -> Any:
         shape = data.grid.shape

@@ -4,7 +4,7 @@ import numpy as np
 
 from fastarray.data.grid import by_level, spread_levels
 
-_FIRST_LEVELS, _MOST_FIBRES = 256, 2000  # show an order well enough
+_MOST_LEVELS, _MOST_FIBRES = 256, 2000  # show an order well enough
 # Standard errors by which levels at lag 1, or at any other, must be more alike than at random.
 _NEIGHBOURS, _ANY_LAG = 2.0, 4.0
 _STRONG = 0.25  # the share of the mean squared difference that neighbours must lack
@@ -15,14 +15,22 @@ _ALIKE = 2.5  # the largest such ratio of replicates, which differ only by chanc
 _ROUNDING = 1e-12  # a deviation this small beside the mean is none
 
 
+def _liveliest(rows: np.ndarray) -> np.ndarray:
+    """The run of levels with the most cells that are observed, and differ from the one before."""
+    changes = np.count_nonzero(~np.isnan(rows) & (rows != np.roll(rows, 1, axis=0)), axis=1)
+    totals = np.append(0, np.cumsum(changes))
+    size = min(len(rows), _MOST_LEVELS)
+    first = int(np.argmax(totals[size:] - totals[:-size]))
+    return rows[first : first + size]
+
+
 def is_ordered(values: np.ndarray, axis: int, must_be_strong: bool = False) -> bool:
     """Whether the likeness of two levels depends on their distance, as by a permutation test.
 
     If it `must_be_strong`, neighbours must also be much more alike than other levels.
     """
-    rows = np.moveaxis(values, axis, 0)[:_FIRST_LEVELS]
-    rows = rows.reshape(len(rows), -1)
-    rows = rows[:, :: rows.shape[1] // _MOST_FIBRES + 1]
+    rows = np.moveaxis(values, axis, 0).reshape(values.shape[axis], -1)
+    rows = _liveliest(rows[:, :: rows.shape[1] // _MOST_FIBRES + 1])
     seen = ~np.isnan(rows)
     present, each = seen * 1.0, np.maximum(seen.sum(axis=0), 1)
     # Standardised and clipped within each fibre, so that neither its units nor an outlier decide.
@@ -52,8 +60,16 @@ def is_ordered(values: np.ndarray, axis: int, must_be_strong: bool = False) -> b
 
 
 def level_moments(values: np.ndarray, axis: int) -> tuple[np.ndarray, np.ndarray]:
-    """The mean and the standard deviation of each level; typical ones where it shows none."""
+    """The mean and the standard deviation of each level; typical ones where it shows none.
+
+    A level's extremes count as its next values, so that one gross error cannot pass for a unit.
+    """
     seen = ~np.isnan(values)
+    rows = np.sort(np.moveaxis(values, axis, 0).reshape(values.shape[axis], -1))
+    n_seen = np.count_nonzero(~np.isnan(rows), axis=1)
+    cut = np.where(n_seen > 4, 1 + n_seen // 50, 0)
+    limits = (rows[np.arange(len(rows)), at] for at in (cut, np.maximum(n_seen - 1 - cut, 0)))
+    values = np.clip(values, *(spread_levels(own, (axis,), values.shape) for own in limits))
     counts = np.maximum(by_level(seen * 1.0, (axis,)), 1)
     means = by_level(np.where(seen, values, 0.0), (axis,)) / counts
     residuals = np.where(seen, values - spread_levels(means, (axis,), values.shape), 0.0)

@@ -16,7 +16,7 @@ from fastarray.data.grid import by_level
 from fastarray.data.labels import Form, read_data
 from fastarray.data.records import Records
 from fastarray.errors import InputError, warn
-from fastarray.recipes.any_array import predictions
+from fastarray.recipes.any_array import LONGEST_LEARNED, predictions
 from fastarray.recipes.intervals import Calibration
 from fastarray.recipes.selection import Choice, choose_model
 from fastarray.recipes.transforms import read_transforms
@@ -117,6 +117,23 @@ def _warn_of_empty_levels(data: ArrayData, choice: Choice) -> None:
             )
 
 
+def _warn_of_axes(data: ArrayData, choice: Choice) -> None:
+    grid, model = data.grid, choice.model
+    for axis in model.ordered if not model.plain else ():
+        if len(set(np.sign(np.diff(grid.ranks((axis,)))))) > 1:
+            warn(
+                f"The labels of {grid.describe((axis,))} are not sorted, and its levels are taken "
+                "to follow each other as they are stored. If that is wrong, sort them first."
+            )
+    related = {*model.learned_axes(grid.shape), *model.ordered}
+    apart = tuple(k for k, size in enumerate(grid.shape) if size > LONGEST_LEARNED)
+    if len(apart) > 1 and related.isdisjoint(apart):
+        warn(
+            f"The {grid.describe(apart)} are too long for a covariance matrix and show no order, "
+            "so cells are filled in without either. Complete the array in parts."
+        )
+
+
 def complete(
     y: Any,
     *,
@@ -184,4 +201,5 @@ def complete(
         fit = choice.fit(data, form, options)
         if fit is not None:
             _warn_of_empty_levels(data, choice)
+            _warn_of_axes(data, choice)
         return Completion(data, form, choice, fit)

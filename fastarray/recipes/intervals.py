@@ -11,6 +11,7 @@ from fastarray.recipes.holdout import gap_kinds
 from fastarray.recipes.selection import Choice
 
 _FEWEST_BEYOND = 5  # held-out errors beyond a quantile, for it to be read from them
+_ROUNDING = 1e-6  # a deviation below this share of its error is none
 _FEWEST_OF_A_KIND = 60  # held-out cells, for a kind of gap to have its own multiple
 
 
@@ -36,8 +37,10 @@ class Calibration:
         for fold, fit in zip(choice.folds, choice.fits, strict=False):
             centres, deviations = predictions(fit.estimate, return_std=True, among=fold.cells)
             errors = choice.model.transform.forward(fold.truth) - centres[fold.cells]
-            ratios.append(np.abs(errors) / np.maximum(deviations[fold.cells], np.finfo(float).tiny))
-            kinds.append(fold.kinds)
+            # No multiple of nothing covers an error.
+            is_unsure = (deviations := deviations[fold.cells]) > _ROUNDING * np.abs(errors)
+            ratios.append(np.abs(errors[is_unsure]) / deviations[is_unsure])
+            kinds.append(fold.kinds[is_unsure])
         self._ratios, self._kinds = np.concatenate(ratios), np.concatenate(kinds)
         self._missing_kinds = gap_kinds(final.data.in_memory.observed)
         self._n_obs, self._n_params = final.outcome.n_obs, final.outcome.n_params

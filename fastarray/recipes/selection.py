@@ -251,8 +251,7 @@ def choose_model(
             search.climb(_weight("noise", _STRIDE), _weight("noise", 1 / _STRIDE))
         if ordered is None and part.n_obs < _FEW_CELLS:
             # So few cells leave the test of an order in doubt, and make it matter.
-            chains = tuple(k for k in first.ordered if k not in learned)
-            search.climb(_with_order(chains), _with_order(tuple(sorted({*chains, *learned}))))
+            search.climb(_with_order(tuple(k for k in first.ordered if k not in learned)))
     plain = replace(search.best.model, replicates=True, plain=True)
     # The others have been tuned to these very cells, so within chance the simpler model wins.
     chance = _CHANCE / math.sqrt(sum(len(own.truth) for own in folds))

@@ -11,6 +11,7 @@ from fastarray.errors import InputError
 NAMES = (None, "sqrt", "log")
 _LEAST_RANGE = 3.0  # the ratio of high to low values, within which every scale is nearly linear
 _MILD_SKEWNESS = 0.5
+_TELLING = 60  # values of which none is negative, for the missing ones to be taken as such too
 _SAMPLE = 20_000  # values, which show the shape of their distribution well enough
 
 
@@ -22,12 +23,13 @@ class Transform:
     offset: float = 0.0
     # Later data may lie where there is no transform, and then count as this.
     least: float = 0.0
+    may_be_negative: bool = False
 
     @classmethod
     def of(cls, name: str | None, seen: np.ndarray) -> "Transform":
         """For these observed values, none of which is negative unless `name` is None."""
         if name != "log":
-            return cls(name)
+            return cls(name, may_be_negative=bool(seen.size < _TELLING or seen.min() < 0))
         smallest = float(np.min(seen, where=seen > 0, initial=np.inf if seen.any() else 1.0))
         # For counts this gives log(y + 1).
         return cls(name, 0.0, smallest / 2) if seen.all() else cls(name, smallest)
@@ -42,7 +44,7 @@ class Transform:
     def inverse(self, values: np.ndarray) -> np.ndarray:
         """Back to the scale of the data. It keeps the order, and so quantiles."""
         if self.name is None:
-            return values
+            return values if self.may_be_negative else np.maximum(values, 0.0)
         if self.name == "sqrt":
             return np.square(np.maximum(values, 0.0))
         with np.errstate(over="ignore"):

@@ -269,3 +269,47 @@ def test_the_published_errors_are_beaten(shared_data, name, mask, most):
         result = completed(truth, hidden)
     assert rmse(result.values, truth, hidden & ~np.isnan(truth)) < most
     assert 0.9 < coverage(result, truth, hidden & ~np.isnan(truth)) < 0.98
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_rare_events_are_filled_in_their_range(seed):
+    rng = np.random.default_rng(seed)
+    truth = (low_rank((20, 10, 6), rng, rank=3) > 2.5) * 1.0
+    values = completed(truth, rng.random(truth.shape) < 0.3).values
+    assert values.min() >= 0 and values.max() < 1.5 and values.mean() < 2 * truth.mean()
+
+
+@pytest.mark.parametrize("opening", [np.nan, 0.0])
+def test_an_order_shows_beyond_a_dull_opening(opening):
+    walk = np.random.default_rng(0).normal(size=1000).cumsum()
+    walk[:300] = opening
+    assert axes.is_ordered(walk, 0, must_be_strong=True)
+
+
+def test_one_gross_error_is_no_unit():
+    y = np.random.default_rng(0).normal(size=(20, 6, 5))
+    y[3, 2, 1] = 999
+    assert axes.axis_of_units(y, [0, 1, 2]) is None
+    assert axes.axis_of_units(y * [1, 1, 1, 999, 1], [0, 1, 2]) == 2
+
+
+def test_the_shorter_of_two_long_axes_keeps_its_matrix(monkeypatch):
+    monkeypatch.setattr("fastarray.recipes.any_array.LONGEST_LEARNED", 30)
+    rng = np.random.default_rng(0)
+    truth = low_rank((60, 35), rng) + 0.2 * rng.normal(size=(60, 35))
+    hidden = rng.random(truth.shape) < 0.3
+    assert rmse(completed(truth, hidden).values, truth, hidden) < 0.25
+
+
+def test_two_axes_that_are_too_long_are_named(monkeypatch):
+    for module in ("any_array", "completion"):
+        monkeypatch.setattr(f"fastarray.recipes.{module}.LONGEST_LEARNED", 30)
+    monkeypatch.setattr("fastarray.recipes.any_array._LONGEST_OF_TWO", 32)
+    with pytest.warns(fa.DataWarning, match="axes 0 × 1 are too long"):
+        fa.complete(simulate.replicates((40, 35), 0.1), ordered=[])
+
+
+def test_an_ordered_axis_that_is_out_of_order_is_named():
+    y = xr.DataArray(simulate.replicates((12, 4), 0.2), {"site": range(12), "day": [1, 2, 4, 3]})
+    with pytest.warns(fa.DataWarning, match="labels of axis 'day' are not sorted"):
+        fa.complete(y, ordered="day")

@@ -178,6 +178,7 @@ def test_an_iterative_fit_is_near_the_exact_one(missing, monkeypatch):
 @pytest.fixture
 def joint_steps_only(monkeypatch):
     monkeypatch.setattr(choice, "_JOINT_STEPS", 0.0)
+    monkeypatch.setattr("fastarray.estimation.exact._QUICK_FLOPS", 0.0)
     monkeypatch.setattr(choice, "_PATIENCE", 500)
     monkeypatch.setattr(choice, "run_newton", lambda *_: pytest.fail("Newton had to take over"))
 
@@ -206,7 +207,7 @@ def test_joint_steps_reach_the_maximum(model, families, method, joint_steps_only
     assert oracle.gain(lambda p: oracle.profile_loglik(y, ones, build(p), method), start) < 1e-3
 
 
-def test_joint_steps_do_not_crawl_as_em_does(monkeypatch):
+def test_joint_steps_do_not_crawl_as_em_does(joint_steps_only, monkeypatch):
     y = signal_and_noise((14, 12, 10), 0.0)
     arguments = y, free(y.shape, 0.1, 0.1), mean.Cells([])
     joint = fit_to_any_boundary(*arguments)
@@ -226,3 +227,15 @@ def test_an_axis_with_more_levels_than_fibres_converges():
         y, free(y.shape, 20, 300), mean.Cells([]), solver="iterative", tol=0.1
     )
     assert fit.converged and fit.n_evaluations < 60
+
+
+@pytest.mark.parametrize("is_newton_quick", [True, False])
+def test_a_singular_signal_beside_little_noise_is_a_maximum(is_newton_quick, monkeypatch):
+    rng = np.random.default_rng(0)
+    y = np.einsum("ir,jr,kr->ijk", *(rng.normal(size=(m, 2)) for m in (100, 6, 5)))
+    y += 0.03 * rng.normal(size=y.shape)
+    monkeypatch.setattr("fastarray.estimation.exact._QUICK_FLOPS", np.inf if is_newton_quick else 0)
+    monkeypatch.setattr(choice, "_JOINT_STEPS", 0.0)
+    fit = fit_to_any_boundary(y, [{}, {1: cov.Identity(), 2: cov.Identity()}], mean.Zero())
+    assert fit.converged
+    assert fit.covariance.scales[1] == pytest.approx(0.03**2, rel=0.1)

@@ -14,7 +14,6 @@ _SCORING_STEPS, _JOINT_STEPS, _EM_STEPS, _EM_STEPS_FOR_A_SUM = 4.0, 8.0, 2.0, 20
 # They hand over after so many steps, or once they have cost as much as a usual Newton fit.
 _PATIENCE, _NEWTON_STEPS = 25, 6
 _ROUGH_GAIN = 1e-3  # a fit that may leave this much has no need of Newton's fast finish
-_COSTLY_NEWTON = 50.0  # evaluations for a step: more than the joint steps need to finish
 
 
 def maximise(objective: Objective, progress: Progress) -> None:
@@ -29,10 +28,11 @@ def maximise(objective: Objective, progress: Progress) -> None:
         if cost > _SCORING_STEPS:
             run_scoring(objective, progress, patience)
     elif objective.has_joint_step:
-        if cost > _COSTLY_NEWTON or progress.resolution > _ROUGH_GAIN:
+        if progress.resolution > _ROUGH_GAIN or not math.isfinite(cost):
             run_joint(objective, progress)
             return
-        if cost > _JOINT_STEPS:
+        # Newton's method reaches a singular factor, which a signal often is, in far fewer steps.
+        if cost > _JOINT_STEPS and not objective.is_newton_quick():
             run_joint(objective, progress, patience)
     elif cost > (_EM_STEPS if objective.cov.n_terms == 1 else _EM_STEPS_FOR_A_SUM):
         run_em(objective, progress, patience)
