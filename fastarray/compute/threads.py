@@ -134,11 +134,11 @@ def run_ranges(task: Callable[[int, int], T], n_items: int, flops: float | np.nd
 
 def run_each(job: Callable[[Any], T], items: Sequence[Any], orders: Sequence[int]) -> list[T]:
     """Call `job` on items that each decompose a matrix of some order, side by side if that pays."""
-    flops = _DECOMPOSITION_FLOPS * np.array(orders, dtype=float) ** 3
+    flops = [_DECOMPOSITION_FLOPS * order**3 for order in orders]
     # Very large matrices are better given all the threads in turn.
-    if not _SMALLEST_TASK < flops.sum() - flops.max(initial=0.0) < _LARGEST_TASK or count() == 1:
+    if not _SMALLEST_TASK < sum(flops) - max(flops, default=0.0) < _LARGEST_TASK or count() == 1:
         return [job(item) for item in items]
-    order = np.argsort(-flops)
+    order = np.argsort(flops)[::-1]
     results = run_jobs(job, [items[index] for index in order])
     return [results[place] for place in np.argsort(order)]
 
