@@ -67,6 +67,9 @@ class ArrayImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
     True
     """
 
+    # The transform that imputes, if any, with the fit on its scale.
+    _transformed: tuple[Transform, Fit] | None = None
+
     def __init__(
         self,
         shape: tuple[int, ...] | None = None,
@@ -110,7 +113,7 @@ class ArrayImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         overall = sums.sum() / max(counts.sum(), 1)
         self.fallback_ = np.where(counts > 0, sums / np.maximum(counts, 1), overall)
         self.fit_: Fit | None = None
-        self._transformed: tuple[Transform, Fit] | None = None
+        self._transformed = None
         self.scale_: str | None = None
         if self.cov is not None or self.mean is not None:
             tol = _TOL_PER_CELL * counts.sum()

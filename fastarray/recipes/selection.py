@@ -20,7 +20,7 @@ from fastarray.recipes.transforms import Transform, likeliest
 from fastarray.results import Fit, as_fit
 
 _FEWEST_CELLS = 60  # observed, below which a held-out score would be mostly chance
-_FEW_CELLS = 3000
+_FEW_CELLS = 3000  # observed, below which the test of an order, or a window, is not to be trusted
 _AMPLE_HELD_OUT, _MOST_FOLDS = 400, 4  # a smaller sample is repeated, with other cells
 _LARGEST_WINDOW = 2**20  # cells that the choice is made on
 _LARGEST_REPLICATE = 512  # cells, beyond which a plain model of replicates is slow, and poor
@@ -125,7 +125,10 @@ class _Search:
         self.best = Choice(first, folds, [])
 
     def _score(self, fits: list[Draft]) -> float:
-        """Each kind of gap counts by its cells, so that a few hard gaps cannot decide."""
+        """The mean log of the absolute error and of the RMSE, within each kind of gap.
+
+        So a few hard gaps cannot decide. Their cells err together, and count for less.
+        """
         errors = np.concatenate(
             [
                 fit.predicted[fold.cells] - fold.truth

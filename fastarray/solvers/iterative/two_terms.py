@@ -23,7 +23,7 @@ from fastarray.solvers.iterative.solver import IterativeSolver
 from fastarray.solvers.joint_basis import JointBasis
 from fastarray.solvers.pencil import basis_flops
 
-_USUAL_EVALUATIONS = 40
+_USUAL_EVALUATIONS = 40  # in a fit, however many parameters it has
 _CALL_FLOPS = 1e8  # the interpreter's time for one evaluation
 _BASIS_ARRAYS, _MATRICES = 8, 8  # held beside those of any iterative solver, and for each slot
 
@@ -43,8 +43,8 @@ class ByJointBasis(ByMissing):
         budget: Budget,
         basis: JointBasis,
     ) -> None:
-        # Rounding is made in the basis, where only the root of the inflation magnifies it.
         self.basis, self._own_preconditioner = basis, preconditioner
+        # Rounding is made in the basis, where only the root of the inflation magnifies it.
         super().__init__(blocks, probes, budget, basis.terms, math.sqrt(basis.inflation), basis)
 
     def _prepare(self, blocks: Blocks, inflation: float) -> FibreJacobi:
