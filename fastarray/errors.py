@@ -73,6 +73,12 @@ def warn(message: str, category: type[Warning] = DataWarning) -> None:
     warnings.warn(message, category, stacklevel=caller()[1] - 1)
 
 
+def require_observed(n_obs: int) -> None:
+    """Refuse data in which every value is missing."""
+    if not n_obs:
+        raise InputError("y has no observed cell: every value is missing.")
+
+
 def list_some(items: Iterable[object], total: int | None = None, most: int = 10) -> str:
     """Join items for a message, counting those past the first `most` of `total`."""
     listed = list(items)

@@ -16,6 +16,7 @@ from fastarray.errors import (
     warn,
 )
 from fastarray.estimation.estimate import Options
+from fastarray.recipes.any_array import PLAIN_TOL
 from fastarray.recipes.selection import Choice, choose_model
 from fastarray.recipes.transforms import Transform, read_transforms
 from fastarray.results import Fit
@@ -29,9 +30,6 @@ except ImportError as error:
     ) from error
 
 __all__ = ["ArrayImputer"]
-
-# Imputed values settle long before the likelihood does.
-_TOL_PER_CELL = 1e-6
 
 
 class ArrayImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
@@ -116,7 +114,7 @@ class ArrayImputer(OneToOneFeatureMixin, TransformerMixin, BaseEstimator):
         self._transformed = None
         self.scale_: str | None = None
         if self.cov is not None or self.mean is not None:
-            tol = _TOL_PER_CELL * counts.sum()
+            tol = PLAIN_TOL * counts.sum()
             self.fit_ = fit(arrays, self.cov, self.mean, tol=tol, threads=self.threads)
             return self
         options = checked_options(threads=self.threads, progress=False)

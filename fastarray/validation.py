@@ -21,6 +21,7 @@ from fastarray.errors import (
     Notice,
     collect_warnings,
     list_some,
+    require_observed,
     warn,
 )
 from fastarray.estimation.estimate import Estimate, Options
@@ -183,8 +184,7 @@ def _read(y: Any, cov: Any, mean: Any) -> tuple[Problem, Table]:
     with collect_warnings():
         problem = read_problem(y, cov, mean)
     data = problem.data if isinstance(problem.data, Observations) else problem.data.in_memory
-    if not data.n_obs:
-        raise InputError("y has no observed cell: every value is missing.")
+    require_observed(data.n_obs)
     table = problem.table or Table.of_array(data.in_memory, None, problem.form.coords or {})
     return problem._replace(data=data, table=None, kernels=None), table
 

@@ -67,9 +67,8 @@ def draft(
         point = progress.point
         solver.settle(_PREDICTION_ERROR * data.n_obs)
         alpha = Solution(likelihood, point, profile=False).alpha
-    predicted = whole.multiply(cov.terms(point.theta, whole=True), likelihood.layout.unpack(alpha))[
-        0
-    ]
+    terms = cov.terms(point.theta, whole=True)
+    predicted = whole.multiply(terms, likelihood.layout.unpack(alpha))[0]
     is_unknown = unknown_cells(cov)[0] | mean.identification.undetermined()
     predicted += np.where(is_unknown, np.nan, mean.value(point.beta))
     outcome = Outcome.of(

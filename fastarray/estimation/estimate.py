@@ -17,7 +17,13 @@ from fastarray.data.array import ArrayData
 from fastarray.data.constants import WithoutConstants, without_constants
 from fastarray.data.contract import Data
 from fastarray.data.grid import Axes, Grid
-from fastarray.errors import ConvergenceWarning, InputError, NotPositiveDefinite, warn
+from fastarray.errors import (
+    ConvergenceWarning,
+    InputError,
+    NotPositiveDefinite,
+    require_observed,
+    warn,
+)
 from fastarray.estimation import diagnostics
 from fastarray.estimation.blocks import NearlySingular, SampledBlocks, block_objective
 from fastarray.estimation.chunked import ChunkedObjective, is_sum_over_chunks
@@ -281,8 +287,7 @@ def estimate(
         data = data.in_memory
     # The optimisers try points where the arithmetic overflows, and step back from them.
     with threads.limit(options.threads), np.errstate(all="ignore"):
-        if not data.n_obs:
-            raise InputError("y has no observed cell: every value is missing.")
+        require_observed(data.n_obs)
         data = usable(data, cov_terms)
         cov, mean = CovarianceModel(cov_terms, data, kernels), MeanModel(mean_spec, data)
         _require_method(options, cov, mean)

@@ -12,7 +12,7 @@ from fastarray.estimation.objective import Information, Objective, Point
 
 # The interpreter's share of an evaluation and of a Newton step, in flops.
 _GRADIENT_OVERHEAD, _NEWTON_OVERHEAD = 5e7, 3e8
-_QUICK_FLOPS = 1e10
+_QUICK_FLOPS = 1e10  # for a Newton step: about a fifth of a second of one core
 
 
 class ExactObjective(Objective):

@@ -17,7 +17,7 @@ from fastarray.data.layout import laid_out
 from fastarray.data.observations import Observations, Table, distinct
 from fastarray.data.records import Records
 from fastarray.data.times import read_times
-from fastarray.errors import InputError
+from fastarray.errors import require_observed
 from fastarray.estimation.estimate import Estimate, Options, estimate
 from fastarray.estimation.records.estimate import checked_start, estimate_records
 from fastarray.estimation.records.means import bind_mean
@@ -158,7 +158,6 @@ def read_problem(y: Any, cov: Any, mean: Any) -> Problem:
     )
     if is_plain and not isinstance(mean, str):
         return Problem(data, form, cov, mean)
-    if not data.n_obs:
-        raise InputError("y has no observed cell: every value is missing.")
+    require_observed(data.n_obs)
     table = Table.of_array(data.in_memory, form.name, form.coords or {})
     return _of_table(table, form, cov, mean, data.in_memory)

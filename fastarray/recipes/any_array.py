@@ -26,7 +26,7 @@ _LONGEST_OF_TWO = 1536  # the same for the shorter of two axes that are both lon
 _LONGEST_SMOOTHED = 1024  # up to this length, an AR1 in the signal can stand beside noise
 _FEWEST_REPLICATES = 20  # observed values of a typical cell, from which its own mean is estimated
 # Imputed values settle long before the likelihood does: these are gains for each observed cell.
-_TOL, _TOL_OF_PLAIN = 4e-3, 1e-6
+_TOL, PLAIN_TOL = 4e-3, 1e-6
 _COLD_STEPS, _WARM_STEPS = 12, 4  # of a draft: held-out errors change little after so many
 _OF_UNITS = 0.3  # the most shrinkage of unlike variables, whose shares of noise differ widely
 _SWEEPS = 3  # over the axes, for the additive guess
@@ -95,10 +95,10 @@ class Model:
 
     def _mean(self, data: ArrayData) -> Any:
         shape = data.grid.shape
-        apart = [k for k in range(len(shape)) if k not in self.learned_axes(shape)]
         others = self.learned_axes(shape)
+        has_axes_apart = len(others) < len(shape)
         # Without a matrix across the long axes, only a mean can hold what their levels share.
-        if apart and data.n_obs >= _FEWEST_REPLICATES * data.grid.size(tuple(others)):
+        if has_axes_apart and data.n_obs >= _FEWEST_REPLICATES * data.grid.size(tuple(others)):
             return mean.Cells(others if self.units in (None, *others) else [*others, self.units])
         return mean.Cells([] if self.units is None else [self.units])
 
@@ -113,7 +113,7 @@ class Model:
 
     def _options(self, data: ArrayData, options: Options) -> Options:
         if self.plain:
-            return replace(options, tol=_TOL_OF_PLAIN * data.n_obs)
+            return replace(options, tol=PLAIN_TOL * data.n_obs)
         return replace(options, tol=_TOL * data.n_obs, solver=ROUGH)
 
     def fit(self, data: ArrayData, options: Options, init: Estimate | None = None) -> Estimate:
@@ -133,8 +133,9 @@ class Model:
         steps = _COLD_STEPS if earlier is None else _WARM_STEPS
         options = replace(self._options(data, options), max_iter=steps)
         guess = None if earlier is None else self.transform.forward(earlier.predicted)
-        found = draft(*self._problem(data), options, earlier, guess)
-        values = np.where(data.observed, self.transform.forward(data.values), found.predicted)
+        own, terms, centre = self._problem(data)
+        found = draft(own, terms, centre, options, earlier, guess)
+        values = np.where(data.observed, own.values, found.predicted)
         if np.isnan(values).any():
             values = np.where(np.isnan(values), additive_guess(values)[0], values)
         return replace(found, predicted=self.transform.inverse(values))
@@ -160,7 +161,7 @@ class Model:
 
 
 def additive_guess(values: np.ndarray) -> tuple[np.ndarray, float]:
-    """A sum of main effects that fits the cells that are not NaN, and its residual deviation."""
+    """A sum of main effects that fits the cells that are not NaN, and those cells' deviation."""
     known = ~np.isnan(values)
     guess = np.full(values.shape, values[known].mean())
     for axis in list(range(values.ndim)) * _SWEEPS:

@@ -1,6 +1,5 @@
 """`complete`: any array with its missing cells filled in, by a model that the data choose."""
 
-import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from functools import cached_property
@@ -15,14 +14,13 @@ from fastarray.data.array import ArrayData
 from fastarray.data.grid import by_level
 from fastarray.data.labels import Form, read_data
 from fastarray.data.records import Records
-from fastarray.errors import InputError, warn
+from fastarray.errors import InputError, require_observed, warn
+from fastarray.estimation.optimisers.progress import progress_bar
 from fastarray.recipes.any_array import LONGEST_LEARNED, predictions
 from fastarray.recipes.intervals import Calibration
 from fastarray.recipes.selection import Choice, choose_model
 from fastarray.recipes.transforms import read_transforms
 from fastarray.results import Fit
-
-_QUIET_SECONDS = 1  # a shorter search shows no progress bar, which would only flicker
 
 
 class Completion:
@@ -95,13 +93,10 @@ class Completion:
 @contextmanager
 def _counter(show: bool | None) -> Iterator[Callable[[], object]]:
     """A function that counts the models tried, on standard error if that is wanted."""
-    if not (show or (show is None and sys.stderr is not None and sys.stderr.isatty())):
+    if (bar := progress_bar(show, "models")) is None:
         yield lambda: None
         return
-    from tqdm import tqdm
-
-    delay = 0 if show else _QUIET_SECONDS
-    with tqdm(desc="fastarray", unit=" models", leave=False, delay=delay) as bar:
+    with bar:
         yield bar.update
 
 
@@ -193,8 +188,7 @@ def complete(
     with threading.limit(options.threads), _counter(progress) as tick:
         whole, form = read_data(y)
         data = whole.in_memory
-        if not data.n_obs:
-            raise InputError("y has no observed cell: every value is missing.")
+        require_observed(data.n_obs)
         axes = None if ordered is None else data.grid.axes(ordered)
         transforms = read_transforms(transform, data)
         choice = choose_model(data, transforms, axes, options, tick=tick)

@@ -12,6 +12,16 @@ _COLLAPSE_PATIENCE = 4  # steps: a fit can brush a singularity and leave, but no
 _QUIET_SECONDS = 1  # a shorter fit shows no progress bar, which would only flicker
 
 
+def progress_bar(show: bool | None, unit: str) -> Any:
+    """A counter on standard error, or None. Unless `show` decides, only a terminal gets one."""
+    if not (show or (show is None and sys.stderr is not None and sys.stderr.isatty())):
+        return None
+    from tqdm import tqdm
+
+    delay = 0 if show else _QUIET_SECONDS
+    return tqdm(desc="fastarray", unit=f" {unit}", leave=False, delay=delay)
+
+
 class Progress:
     """The course of a fit: its last accepted point, its history and how it ended."""
 
@@ -26,12 +36,7 @@ class Progress:
         # Why the point is no maximum, if more steps would not help.
         self.trouble: str | None = None
         self._collapsed_steps, self._descent, self._is_descending = 0, Descent(objective), False
-        self._bar: Any = None
-        if show or (show is None and sys.stderr is not None and sys.stderr.isatty()):
-            from tqdm import tqdm
-
-            delay = 0 if show else _QUIET_SECONDS
-            self._bar = tqdm(desc="fastarray", unit=" steps", leave=False, delay=delay)
+        self._bar = progress_bar(show, "steps")
 
     def _visit(self, evaluation: Evaluation) -> bool:
         """Stand at a point; returns whether a factor is collapsing there."""
