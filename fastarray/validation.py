@@ -10,11 +10,10 @@ from fastarray.api import checked_options
 from fastarray.arguments import upper_probability, whole_number
 from fastarray.compute import threads
 from fastarray.cov.recipe import Trial
-from fastarray.data.array import ArrayData
 from fastarray.data.folds import given_folds, random_folds
 from fastarray.data.grid import Axes
 from fastarray.data.labels import level_index
-from fastarray.data.observations import Observations, Table, at_rows
+from fastarray.data.observations import Observations, Table, at_rows, distinct
 from fastarray.errors import (
     ConvergenceWarning,
     InputError,
@@ -27,6 +26,7 @@ from fastarray.errors import (
 from fastarray.estimation.estimate import Estimate, Options
 from fastarray.estimation.problem import Problem, read_problem
 from fastarray.estimation.records.estimate import RecordEstimate
+from fastarray.inference import held_out
 from fastarray.inference.coefficients import fitted_mean
 from fastarray.inference.imputation import impute
 from fastarray.inference.prediction import predict
@@ -47,6 +47,8 @@ class CrossValidation:
     ----------
     scores : DataFrame
         For each level of `by`, over all folds: ``n``, ``correlation``, ``rmse`` and ``coverage``.
+        For the correlation, each fold's predictions are standardised by the mean and the spread
+        that its model gives to unseen data; pooled as they are, they would score below 0 on noise.
         For `cov.trial`, the predicted effects of blocks and fields are taken from both sides of
         the correlation, which is then about the lines and not about their soil.
     observed, predicted, std
@@ -74,16 +76,17 @@ class _Fold(NamedTuple):
     values: np.ndarray
     std: np.ndarray
     layout_effects: np.ndarray
+    standardised: np.ndarray  # the values less those effects, comparable with other folds'
     converged: bool
     notices: list[Notice]
 
 
-def _without(data: Any, hidden: Observations, kept: np.ndarray) -> ArrayData | Observations:
-    if isinstance(data, Observations):
-        return data.take(kept)
-    observed = data.observed.copy()
-    observed[hidden.cells] = False
-    return ArrayData(np.where(observed, data.values, 0.0), observed, data.grid)
+class _Split(NamedTuple):
+    """For each observation: its fold, the group that it is scored in, and one of two halves."""
+
+    fold: np.ndarray
+    group: np.ndarray
+    half: np.ndarray
 
 
 def _predict(fitted: Estimate, rest: Any, hidden: Observations) -> tuple[np.ndarray, np.ndarray]:
@@ -95,21 +98,27 @@ def _predict(fitted: Estimate, rest: Any, hidden: Observations) -> tuple[np.ndar
     return values[hidden.cells], std[hidden.cells]
 
 
-def _layout_effects(fitted: Estimate, listed: Observations, kept: np.ndarray) -> np.ndarray:
-    """The predicted effects of a trial's design and field on the plots that are not `kept`."""
+def _layout_terms(fitted: Estimate) -> list[int]:
+    """Those of a trial's design and field."""
     cov = fitted.cov
-    own = [
+    return [
         t
         for t, term in enumerate(cov.spec)
         if cov.is_trial and not cov.is_of_axes(t) and term.name not in ("noise", "error")
     ]
-    if not (own and isinstance(fitted, RecordEstimate)):
-        return np.zeros(np.count_nonzero(~kept))
+
+
+def _layout_effects(
+    fitted: Estimate, listed: Observations, kept: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Their predicted effects on each plot, less their average on the `kept` ones; and that."""
+    if not ((own := _layout_terms(fitted)) and isinstance(fitted, RecordEstimate)):
+        return np.zeros(listed.n_obs), np.zeros(listed.n_obs)
     effects = RecordConditional(fitted, listed, own, noise=True).mean()
     # How a field's average is split between these and the mean differs from fold to fold.
-    column = listed.flat_levels(tuple(range(1, cov.cells.ndim)))
+    column = listed.flat_levels(tuple(range(1, fitted.cells.ndim)))
     averages = np.bincount(column, effects * kept) / np.maximum(np.bincount(column, kept), 1)
-    return (effects - averages[column])[~kept]
+    return effects - averages[column], averages[column]
 
 
 def _line_values(fitted: Estimate, places: Axes, hidden: Observations) -> np.ndarray:
@@ -121,10 +130,15 @@ def _line_values(fitted: Estimate, places: Axes, hidden: Observations) -> np.nda
 
 
 def _run_fold(
-    problem: Problem, listed: Observations, options: Options, fold: np.ndarray, index: int
+    problem: Problem, listed: Observations, options: Options, split: _Split, index: int
 ) -> _Fold:
-    hidden, kept = listed.take(fold == index), fold != index
-    rest = _without(problem.data, hidden, kept)
+    kept = split.fold != index
+    hidden, data = listed.take(~kept), problem.data
+    rest = (
+        data.take(kept)
+        if isinstance(data, Observations)
+        else held_out.without(data.in_memory, hidden)
+    )
     with threads.limit(), collect_warnings() as notices:
         try:
             if not kept.any():
@@ -133,7 +147,7 @@ def _run_fold(
         except InputError as error:
             raise InputError(f"In fold {index}: {error}") from None
         values, std = _predict(fitted, rest, hidden)
-        effects = _layout_effects(fitted, listed, kept)
+        effects, averages = _layout_effects(fitted, listed, kept)
         # A fold leaves no fit to predict from.
         routine = [SPARE_LEVELS]
         if isinstance(problem.cov, Trial) and fitted.cov.has_signal:
@@ -143,40 +157,64 @@ def _run_fold(
                 values[is_new] = _line_values(fitted, places, hidden.take(is_new))
                 routine.append(UNDETERMINED)
     notices = [notice for notice in notices if not notice[0].startswith(tuple(routine))]
-    return _Fold(values, std, effects, fitted.outcome.converged, notices)
+    unseen = np.full(listed.n_obs, np.nan)
+    unseen[~kept] = values - effects[~kept]
+    # A group that one fold hides whole is pooled with nothing.
+    if np.isin(split.group[kept & (split.fold >= 0)], split.group[~kept]).any():
+        terms = sorted(set(range(fitted.cov.n_terms)) - set(_layout_terms(fitted)))
+        with threads.limit(), collect_warnings():
+            crossed = held_out.crossed_predictions(
+                fitted, listed.take(kept), split.half[kept], terms
+            )
+        unseen[kept] = crossed + averages[kept]
+    standardised = held_out.standardised(unseen, split.group)[~kept]
+    return _Fold(values, std, effects[~kept], standardised, fitted.outcome.converged, notices)
 
 
-def _scores(
-    data: Observations, predicted: np.ndarray, std: np.ndarray, by: Axes, tail: float
-) -> Any:
+def _correlations(
+    truth: np.ndarray, standardised: np.ndarray, split: _Split, size: int
+) -> np.ndarray:
+    """For each group. Predictions that differ only from fold to fold score 0."""
+    x, y = (held_out.centred(own, split.group, size) for own in (truth, standardised))
+    cross, of_truth, of_predicted = (
+        held_out.group_means(own, split.group, size) for own in (x * y, x * x, y * y)
+    )
+    is_pooled = np.bincount(split.group, held_out.centred(split.fold, split.group, size) ** 2, size)
+    of_predicted[(of_predicted == 0) & (is_pooled > 0)] = 1.0
+    return cross / np.sqrt(of_truth * of_predicted)
+
+
+def _scores(data: Observations, numbers: np.ndarray, split: _Split, by: Axes, tail: float) -> Any:
+    """From the arrays of a `_Fold`, for all observations."""
     import pandas as pd
     from scipy.special import ndtri
 
-    grid, scored = data.grid, np.isfinite(predicted)
-    group, size = data.flat_levels(by)[scored], grid.size(by)
-    truth, predicted, std = data.values[scored], predicted[scored], std[scored]
-    counts = np.bincount(group, minlength=size)
-
-    def average(values: np.ndarray) -> np.ndarray:
-        return np.bincount(group, values, size) / counts
-
-    def centred(values: np.ndarray) -> np.ndarray:
-        # Taking out one of its own values first makes a constant group exactly zero.
-        sample = np.zeros(size)
-        sample[group] = values
-        shifted = values - sample[group]
-        return shifted - average(shifted)[group]
-
+    grid, scored = data.grid, np.isfinite(numbers[0])
+    split, size = _Split(*(own[scored] for own in split)), grid.size(by)
+    truth, (predicted, std, effects, standardised) = data.values[scored], numbers[:, scored]
+    counts = np.bincount(split.group, minlength=size)
+    average = partial(held_out.group_means, group=split.group, size=size)
     with np.errstate(invalid="ignore", divide="ignore"):
-        x, y = centred(truth), centred(predicted)
         covered = np.abs(truth - predicted) <= ndtri(tail) * std
         columns = {
             "n": counts,
-            "correlation": average(x * y) / np.sqrt(average(x * x) * average(y * y)),
+            "correlation": _correlations(truth - effects, standardised, split, size),
             "rmse": np.sqrt(average((truth - predicted) ** 2)),
             "coverage": average(covered) / average(np.isfinite(std)),
         }
     return pd.DataFrame(columns, level_index(grid, by) if by else ["all"])[counts > 0]
+
+
+def _halves(data: Observations, fold: np.ndarray, whole: Axes | None, seed: int) -> np.ndarray:
+    """A random half of the things that are hidden: lines, if no fold splits one, or else cells."""
+    if whole is None:
+        is_of_lines = distinct([data.codes[0], fold], data.n_obs).max() < len(
+            data.seen_levels((0,))
+        )
+        whole = (0,) if is_of_lines else tuple(range(data.grid.n_axes))
+    units = distinct(list(data.codes[list(whole)]), data.n_obs)
+    # The folds have the stream of the seed itself, and the halves should not follow them.
+    return np.random.default_rng([seed, 1]).permutation(units.max() + 1)[units] % 2 == 0
 
 
 def _read(y: Any, cov: Any, mean: Any) -> tuple[Problem, Table]:
@@ -277,12 +315,13 @@ def cross_validate(
         if not indices:
             raise InputError("folds hides no observed cell. Check its labels against those of y.")
         listed = problem.data if isinstance(problem.data, Observations) else data
-        job = partial(_run_fold, problem, listed, replace(settings, threads=None), fold)
+        split = _Split(fold, data.flat_levels(groups), _halves(data, fold, whole, settings.seed))
+        job = partial(_run_fold, problem, listed, replace(settings, threads=None), split)
         results = threads.run_jobs(job, indices, executor)
 
-    predicted, std, effects = numbers = np.full((3, data.n_obs), np.nan)
+    predicted, std, effects, _ = numbers = np.full((4, data.n_obs), np.nan)
     for index, result in zip(indices, results, strict=True):
-        numbers[:, fold == index] = result[:3]
+        numbers[:, fold == index] = result[:4]
     converged = np.array([result.converged for result in results])
     notices = list(dict.fromkeys(notice for result in results for notice in result.notices))
     notices.sort(key=lambda notice: notice[1] is not ConvergenceWarning)
@@ -293,7 +332,7 @@ def cross_validate(
         warn(f"{lost:,} hidden cells could not be predicted, and are left out of the scores.")
     shaped = partial(_like_data, problem, table, data)
     return CrossValidation(
-        _scores(data.with_values(data.values - effects), predicted - effects, std, groups, tail),
+        _scores(data, numbers, split, groups, tail),
         *(shaped(data.values), shaped(predicted), shaped(std), shaped(fold, -1)),
         converged,
         shaped(effects),

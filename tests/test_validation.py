@@ -45,13 +45,15 @@ def test_each_fold_is_the_dense_conditional_of_its_own_fit(axis):
 
 @pytest.mark.parametrize("by", [None, [2], [2, 1], []], ids=str)
 def test_scores(by):
-    result = fa.cross_validate(Y, folds=3, by=by, level=0.8)
+    # With one fold, nothing is pooled, and the correlation is the plain one.
+    hidden = SEEN & (np.random.default_rng(2).random(Y.shape) < 0.3)
+    result = fa.cross_validate(Y, folds=hidden, by=by, level=0.8)
     axes = [1, 2] if by is None else by
     assert len(result.scores) == np.prod([Y.shape[k] for k in axes])
     for row, levels in zip(
         result.scores.to_numpy(), np.ndindex(*np.take(Y.shape, axes)), strict=True
     ):
-        own = SEEN & (levels == np.indices(Y.shape)[axes].T).all(axis=-1).T
+        own = hidden & (levels == np.indices(Y.shape)[axes].T).all(axis=-1).T
         errors = (Y - result.predicted)[own]
         covered = np.abs(errors) < stats.norm.ppf(0.9) * result.std[own]
         r = stats.pearsonr(Y[own], result.predicted[own]).statistic
