@@ -9,6 +9,7 @@ from fastarray.data.grid import Grid
 from fastarray.data.labels import label_text, read_array, read_new_data
 from fastarray.data.records import Records
 from fastarray.errors import InputError
+from fastarray.inference.residuals import leave_one_out, outlier_limit
 from fastarray.results import Fit
 from fastarray.results.covariance import check_term, find_components
 from fastarray.results.pca import PCA
@@ -17,7 +18,7 @@ from fastarray.validation import CrossValidation
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-__all__ = ["convergence", "factor", "missing", "observed_predicted", "scree"]
+__all__ = ["convergence", "factor", "missing", "observed_predicted", "residuals", "scree"]
 
 # Labels are data, so that `$` or `_` in one must not be read as mathematics.
 _PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
@@ -25,6 +26,7 @@ _PLAIN: dict[str, Any] = {"parse_math": False, "usetex": False}
 _MOST_TICKS, _LONGEST_LABEL, _MOST_ANNOTATED = 24, 30, 8
 _MOST_BINS = 300  # about the pixels of a default figure
 _MOST_MARKERS = 50  # more would merge into a line
+_MOST_NAMED = 5  # outliers, of which more would hide each other's labels
 
 
 def _axes(ax: "Axes | None") -> "Axes":
@@ -74,6 +76,11 @@ def _count_along_x(ax: "Axes", label: str, count: int) -> None:
     ax.locator_params(axis="x", integer=True, min_n_ticks=1)
 
 
+def _scatter(ax: "Axes", x: np.ndarray, y: np.ndarray) -> None:
+    size, opacity = np.clip(6e3 / len(x), 3, 30), np.clip(25 / np.sqrt(len(x)), 0.05, 0.9)
+    ax.scatter(x, y, s=size, alpha=opacity, linewidths=0, rasterized=len(x) > 5000)
+
+
 def factor(
     fit: Fit, axis: Any, term: int | str = 0, *, correlation: bool = False, ax: "Axes | None" = None
 ) -> "Axes":
@@ -85,7 +92,8 @@ def factor(
     axis : int, str, or a tuple of them for joined axes
     term : int or str
     correlation : bool
-        Whether to show correlations, which suit levels in different units.
+        Whether to show correlations, which suit levels in different units. Their colours always
+        run from −1 to 1.
     ax : matplotlib Axes, optional
         By default, those of a new figure.
 
@@ -107,7 +115,10 @@ def factor(
         deviations = np.sqrt(np.where(matrix.diagonal() > 0, matrix.diagonal(), np.nan))
         matrix /= np.outer(deviations, deviations)
     limit = top = np.nanmax(np.abs(matrix))
-    if len(matrix) > _MOST_TICKS:
+    if correlation or np.allclose(matrix.diagonal(), 1.0):
+        # On any other scale, a weak correlation would look as strong as a perfect one.
+        limit = top = 1.0
+    elif len(matrix) > _MOST_TICKS:
         # The diagonal and a few close pairs would take the colour scale and leave the rest white.
         limit = np.nanquantile(np.abs(matrix[np.triu_indices(len(matrix), 1)]), 0.99) or top
     ax = _axes(ax)
@@ -242,14 +253,57 @@ def observed_predicted(observed: Any, predicted: Any = None, *, ax: "Axes | None
     if not both.any():
         raise InputError("No cell has both an observed and a predicted value.")
     x, y, ax = guess.values[both], truth[both], _axes(ax)
-    size, opacity = np.clip(6e3 / len(x), 3, 30), np.clip(25 / np.sqrt(len(x)), 0.05, 0.9)
-    ax.scatter(x, y, s=size, alpha=opacity, linewidths=0, rasterized=len(x) > 5000)
+    _scatter(ax, x, y)
     ends = [min(x.min(), y.min()), max(x.max(), y.max())]
     ax.plot(ends, ends, color="0.3", linewidth=1)
     facts = [f"{len(x):,} cells", f"RMSE {np.sqrt(np.mean((x - y) ** 2)):.3g}"]
     if np.ptp(x) > 0 and np.ptp(y) > 0:
         facts.append(f"r = {np.corrcoef(x, y)[0, 1]:.3f}")
     ax.set(xlabel="predicted", ylabel="observed", title=", ".join(facts), aspect="equal")
+    return ax
+
+
+def residuals(fit: Fit, *, ax: "Axes | None" = None) -> "Axes":
+    """`Fit.residuals` against what the other observations predict, with the furthest named.
+
+    The dashed lines are the limits that sound data of this size pass once in twenty times.
+
+    Parameters
+    ----------
+    fit : Fit
+    ax : matplotlib Axes, optional
+        By default, those of a new figure.
+
+    Returns
+    -------
+    Axes
+    """
+    _require(fit, Fit, "fastarray.fit")
+    with fit._threads():
+        data, expected, standardised = leave_one_out(fit._estimate)
+    known, ax = np.flatnonzero(np.isfinite(standardised)), _axes(ax)
+    _scatter(ax, expected[known], standardised[known])
+    limit = outlier_limit(len(known))
+    for height, style in ((0.0, "-"), (-limit, "--"), (limit, "--")):
+        ax.axhline(height, color="0.3", linewidth=1, linestyle=style)
+    beyond = known[np.abs(standardised[known]) > limit]
+    ax.scatter(expected[beyond], standardised[beyond], s=30, color="C3", linewidths=0)
+    middle, axes = np.mean(ax.get_xlim()), tuple(range(data.grid.n_axes))
+    for at in beyond[np.argsort(-np.abs(standardised[beyond]))[:_MOST_NAMED]]:
+        labels = (data.grid.level_labels((k,), data.codes[k, [at]])[0] for k in axes)
+        is_left = expected[at] < middle
+        ax.annotate(
+            ", ".join(_shortened(label_text(label)) for label in labels),
+            (expected[at], standardised[at]),
+            xytext=(5 if is_left else -5, 0),
+            textcoords="offset points",
+            ha="left" if is_left else "right",
+            va="center",
+            fontsize="small",
+            **_PLAIN,
+        )
+    ax.set(xlabel="predicted from the other values", ylabel="residual, in standard deviations")
+    ax.set_title(f"{len(beyond):,} of {len(known):,} residuals are beyond ±{limit:.1f}")
     return ax
 
 

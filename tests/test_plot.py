@@ -2,6 +2,7 @@
 
 import subprocess
 import sys
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -60,6 +61,26 @@ def test_factor_of_one_term_and_of_joined_axes():
     assert drawn_ticks(ax.xaxis) == ["0:0", "0:1", "1:0", "1:1"] and "term 1" in ax.get_title()
 
 
+@pytest.mark.parametrize("size", [4, 40])
+def test_correlations_keep_their_colour_scale(size):
+    rng = np.random.default_rng(0)
+    y = 0.5 * rng.normal(size=(200, 1)) + rng.normal(size=(200, size))
+    alike, free = (fa.fit(y, {1: own}) for own in (cov.CompoundSymmetry(), cov.Unstructured()))
+    for ax in plot.factor(alike, 1), plot.factor(free, 1, correlation=True):
+        assert ax.images[0].get_clim() == (-1, 1)
+
+
+def test_residuals_name_the_outlier():
+    y = Y.fillna(0.0)
+    y[7, 2, 1] = 60.0
+    with warnings.catch_warnings(action="ignore", category=fa.DataWarning):
+        fit = fa.fit(y, {1: cov.CompoundSymmetry(), 2: cov.Identity()})
+    ax = plot.residuals(fit)
+    ax.figure.canvas.draw()
+    assert_allclose(ax.collections[0].get_offsets()[:, 1], fit.residuals().to_numpy().ravel())
+    assert ax.texts[0].get_text() == f"7, {TRAITS[2]}, v"
+
+
 def test_600_levels_stay_readable():
     y, kinship = simulate.trial((600, 2), rank=30)
     y = pd.DataFrame(y, [f"line {i}" for i in range(600)])
@@ -114,12 +135,13 @@ def test_scree(fit):
 
 
 def test_given_axes_are_used(fit):
-    figure, axes = pyplot.subplots(1, 5)
+    figure, axes = pyplot.subplots(1, 6)
     calls = [
         (plot.factor, fit, 1),
         (plot.missing, Y),
         (plot.convergence, fit),
         (plot.observed_predicted, Y, fit.impute()),
+        (plot.residuals, fit),
         (plot.scree, fit.pca(2)),
     ]
     for ax, (function, *arguments) in zip(axes, calls, strict=True):
@@ -134,6 +156,7 @@ def test_bad_arguments_open_no_figure(fit):
         (lambda: plot.factor(fit, 1, term=1), "no term 1"),
         (lambda: plot.factor(fit, 1, ax=[]), "one matplotlib Axes"),
         (lambda: plot.missing([]), "empty"),
+        (lambda: plot.residuals(Y), "result of fastarray.fit"),
         (lambda: plot.scree(fit), "result of Fit.pca"),
         (lambda: plot.observed_predicted(Y), "two arrays"),
         (lambda: plot.observed_predicted([1, 2], [1, 2, 3]), r"shape \(2,\)"),

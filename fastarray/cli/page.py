@@ -13,14 +13,12 @@ from fastarray.cli.together import side_by_side
 from fastarray.data.layout import PLACED
 from fastarray.data.observations import Observations, at_rows
 from fastarray.data.records import Records
-from fastarray.inference.residuals import leave_one_out
+from fastarray.inference.residuals import leave_one_out, outlier_limit
 from fastarray.io.text.writing import writing
 from fastarray.report.contents import Contents
 from fastarray.report.page import render
 from fastarray.results import Fit
 from fastarray.results.genetics import Genetics
-
-_FALSE_ALARMS = 0.05  # the chance that a trial without outliers is said to have one
 
 
 def _source_lines(y: Any, data: Observations) -> Any:
@@ -87,11 +85,9 @@ def write_page(
     targets: Any,
 ) -> None:
     """One page that can be mailed, for the ranking in `table`."""
-    from scipy.special import ndtri
-
     lines, each = axes_of(y)[0], zip(findings.fits, findings.genetics, strict=True)
     plots = findings.joined(side_by_side(lambda own: _plots(arguments, y, *own), list(each)))
-    plots["is_outlier"] = plots["residual"].abs() > -ndtri(_FALSE_ALARMS / (2 * len(plots)))
+    plots["is_outlier"] = plots["residual"].abs() > outlier_limit(len(plots))
     ranking = findings.joined([table]).rename(columns={lines: "line"}).astype({"line": str})
     # The page opens on the first trait, and an index is what selection goes by.
     ranking = ranking.take(

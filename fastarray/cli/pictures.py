@@ -41,11 +41,13 @@ def _picture(folder: str, name: str) -> Iterator[Any]:
 
 
 def plot_fit(folder: str, fit: Fit) -> None:
-    """The missing cells, the course of the fit, and each estimated factor but a group's own."""
+    """The missing cells, the fit's course and residuals, and each factor but a group's own."""
     with _picture(folder, "missing") as ax:
         plot.missing(fit, ax=ax)
     with _picture(folder, "convergence") as ax:
         plot.convergence(fit, ax=ax)
+    with _picture(folder, "residuals") as ax:
+        plot.residuals(fit, ax=ax)
     for c in fit._estimate.cov.varying():
         if (
             c.group is None

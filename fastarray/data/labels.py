@@ -12,6 +12,7 @@ from fastarray.data.array import ArrayData
 from fastarray.data.chunks import ChunkedData, is_dask
 from fastarray.data.contract import Data
 from fastarray.data.grid import Axes, Grid, match_labels
+from fastarray.data.rows import Rows
 from fastarray.errors import InputError, list_some
 
 
@@ -27,6 +28,8 @@ class Form:
     name: Hashable | None = None
     # Coordinates of a DataArray beyond its indexes, as (dims, values).
     coords: dict[Hashable, Any] | None = None
+    # For records.
+    rows: Rows | None = None
 
     def like_data(self, values: np.ndarray, grid: Grid) -> Any:
         """An array with every axis of the data."""

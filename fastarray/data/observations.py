@@ -13,6 +13,7 @@ from fastarray.data.array import ArrayData
 from fastarray.data.frames import no_such_column, require_labels
 from fastarray.data.grid import Axes, Grid, match_labels, spread_levels
 from fastarray.data.order import places_of
+from fastarray.data.rows import Rows
 from fastarray.errors import InputError
 
 RECORD = "record"  # the column that names the row itself
@@ -286,15 +287,16 @@ class Table:
             return None
         return values[rows, traits if values.shape[1] > 1 else 0]
 
-    def by_row(self, values: np.ndarray, fill: float) -> Any:
-        """The reverse: a Series with the index of the user's frame, or a column for each trait."""
-        import pandas as pd
-
+    @property
+    def rows(self) -> Rows:
+        """Where the observations of records came from."""
         assert self.origin is not None
         index, rows, traits = self.origin
-        table = np.full((len(index), len(self.names)), fill, values.dtype)
-        table[rows, traits] = values
-        return pd.DataFrame(table, index, self.names).squeeze(axis=1)
+        return Rows(index, self.names, rows, traits, self.codes)
+
+    def by_row(self, values: np.ndarray, fill: float) -> Any:
+        """The reverse of `by_observation`."""
+        return self.rows.table(values, fill)
 
     def observations(self, names: Iterable[Hashable]) -> Observations:
         """With these further columns; records also get the column ``"record"``."""

@@ -147,9 +147,8 @@ def read_problem(y: Any, cov: Any, mean: Any) -> Problem:
     """Read the data, evaluate any formula, and choose the array's solvers or the records'."""
     if isinstance(y, Records):
         names = y._table.names
-        return _of_table(
-            y._table, Form("xarray", name=names[0] if len(names) == 1 else None), cov, mean, None
-        )
+        form = Form("xarray", name=names[0] if len(names) == 1 else None, rows=y._table.rows)
+        return _of_table(y._table, form, cov, mean, None)
     data, form = read_data(y)
     is_plain = (
         cov.suits_array(data.grid)

@@ -28,6 +28,7 @@ from fastarray.results.covariance import Covariance, find_components
 from fastarray.results.draws import label_draws
 from fastarray.results.pca import PCA
 from fastarray.results.prediction import Prediction
+from fastarray.results.residuals import labelled_residuals
 
 
 class Fit:
@@ -172,6 +173,23 @@ class Fit:
                 results = imputation.impute(estimate, new.data, own, return_std)
                 shaped = [new.restore(x) for x in results]
         return tuple(shaped) if return_std else shaped[0]
+
+    def residuals(self) -> Any:
+        """Each observation less its prediction from all the others, over that error's deviation.
+
+        The prediction estimates the mean anew, and takes the fitted covariance as known. Under the
+        model, residuals are standard normal. For an array that is too large to factorise, their
+        standard deviations are simulated, to about 5%.
+
+        Returns
+        -------
+        (m_0, …, m_d) ndarray, DataFrame or DataArray
+            Of the same kind as the data. For records, an (n_rows,) Series with the index of their
+            frame, or a DataFrame with a column for each value column. NaN where there is no
+            value, or where the mean fits it exactly.
+        """
+        with self._threads():
+            return labelled_residuals(self._estimate, self._form)
 
     def sample(self, n: int, seed: int = 0) -> Any:
         """Draw completed arrays given the observed cells, for multiple imputation.

@@ -3,6 +3,7 @@
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator, Sequence
+from functools import reduce
 from typing import Any
 
 import numpy as np
@@ -20,6 +21,8 @@ from fastarray.solvers.plan import choose_plan, on_seen_levels
 from fastarray.solvers.whole import multiply, sample, variances
 
 _BATCH_CELLS = 2**23  # of covariances solved with at a time: more are faster, but need memory
+_PRECISION_DRAWS = 200  # give a residual's standard deviation to 5%
+_QUICK_FLOPS = 1e12  # for which its exact value is preferred
 
 
 # Gives the sparse rows of a mean's design, for cells with these levels on each axis.
@@ -58,6 +61,10 @@ class Conditioned(ABC):
 
         Their outer products add up to the coefficients' covariance, ``(X'WX)⁻¹``.
         """
+
+    @abstractmethod
+    def precisions(self) -> tuple[np.ndarray, np.ndarray]:
+        """W times the data, and the diagonal of W, in the observed cells. W is their precision."""
 
     def draw_errors(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """(count, …) draws of the array less its conditional mean.
@@ -104,7 +111,8 @@ class Conditional(Conditioned):
         self._plan = plan = choose_plan(own, observed, seen, solver, seed)
         self._seed = seed
         self._layout = layout = plan.layout
-        self._inverse = plan.invert([layout.assemble(term) for term in own])
+        self._packed = [layout.assemble(term) for term in own]
+        self._inverse = plan.invert(self._packed)
         self._x = elementwise.copy(layout.pack(np.where(observed, residual, 0.0)[None]))
         self._alpha = self._inverse.solve(self._x)
 
@@ -126,6 +134,30 @@ class Conditional(Conditioned):
     def _solve(self, stack: np.ndarray) -> np.ndarray:
         solved = self._inverse.solve(elementwise.copy(self._layout.pack(stack)))
         return self._layout.unpack(solved)
+
+    def precisions(self) -> tuple[np.ndarray, np.ndarray]:
+        alpha, diagonal = self._layout.unpack(np.array([self._alpha[0], self._diagonal()]))
+        return alpha, diagonal
+
+    def _diagonal(self) -> np.ndarray:
+        """That of W, packed: in closed form, by a solve for each cell of a block, or simulated."""
+        layout, observed = self._layout, self._plan.observed
+        if len(self._packed) == 1 and observed.all():
+            diagonals = [factor.inverse_diagonal() for factor in self._packed[0].factors]
+            return reduce(np.multiply.outer, diagonals) / self._packed[0].scale
+        size, step = observed[0].size, max(1, _BATCH_CELLS // observed.size)
+        total, rng = np.zeros(observed.shape), np.random.default_rng([self._seed, 6])
+        if size <= _PRECISION_DRAWS or size * self._plan.solver.cost.solve_flops < _QUICK_FLOPS:
+            for cells in np.split(np.arange(size), range(step, size, step)):
+                units = np.equal.outer(cells, np.arange(size)).reshape(-1, 1, *layout.shape[1:])
+                solved = self._inverse.solve(units * np.ones(observed.shape))
+                total += np.sum(solved * units, axis=0)
+            return total
+        for first in range(0, _PRECISION_DRAWS, step):
+            draws = sample(self._terms, (min(step, _PRECISION_DRAWS - first), *self._shape), rng)
+            solved = self._inverse.solve(elementwise.copy(layout.pack(draws)))
+            total += np.einsum("k...,k...->...", solved, solved) / _PRECISION_DRAWS
+        return total
 
     def predict(self, stack: np.ndarray, signal: list[Term], average: Average) -> np.ndarray:
         if self._nothing_observed:

@@ -17,6 +17,7 @@ from fastarray.data.chunks import ChunkedData
 from fastarray.data.grid import Grid
 from fastarray.data.labels import Form
 from fastarray.data.observations import ColumnGrid, Observations
+from fastarray.data.rows import Rows
 from fastarray.errors import collect_warnings
 from fastarray.estimation.estimate import Estimate, Options, Outcome, Parameters, usable
 from fastarray.estimation.records.estimate import RecordEstimate
@@ -67,7 +68,20 @@ def contents_of(fit: Fit) -> dict[str, Any]:
         "scale_units": cov.scale_units,
         "level_units": [c.structure.units for c in cov.components],
         "warnings": fit.warnings,
+        "rows": fit._form.rows and _contents_of_rows(fit._form.rows),
     }
+
+
+def _contents_of_rows(rows: Rows) -> list[Any]:
+    index = rows.index
+    labels = index.to_numpy() if index.dtype.kind in "iuf" else index.tolist()
+    return [labels, list(index.names), rows.columns, rows.row, rows.column, rows.cell]
+
+
+def _rows(labels: Any, names: list[Any], *others: Any) -> Rows:
+    import pandas as pd
+
+    return Rows(pd.Index(labels, tupleize_cols=len(names) > 1).set_names(names), *others)
 
 
 def _data(saved: dict[str, Any], grid: Grid) -> Any:
@@ -105,4 +119,5 @@ def rebuild(saved: dict[str, Any], number: int) -> Fit:
         parameters = Parameters(saved["terms"], saved["coefficients"])
         kind = RecordEstimate if is_records else Estimate
         estimate = kind(data, cov, mean, parameters, options, Outcome.of(**fields(_OUTCOME)))
-        return as_fit(estimate, Form(**fields(_FORM)), saved["warnings"])
+        form = Form(**fields(_FORM), rows=_rows(*saved["rows"]) if saved.get("rows") else None)
+        return as_fit(estimate, form, saved["warnings"])

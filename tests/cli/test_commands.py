@@ -315,7 +315,7 @@ def test_plots_take_labels_as_plain_text():
     run(f"fit {TRIAL} --model separable --cov trait=identity --plots a/b -o a/b/trial.fit -q")
     assert "Mean correlation" in run(f"cv {TRIAL} --folds 2 --plots a/b").err
     pictures = sorted(Path("a/b").glob("*.png"))
-    names = ["convergence", "missing", "observed_predicted", "term0_axis1"]
+    names = ["convergence", "missing", "observed_predicted", "residuals", "term0_axis1"]
     assert [path.stem for path in pictures] == names
     assert all(path.read_bytes().startswith(b"\x89PNG") for path in pictures)
 

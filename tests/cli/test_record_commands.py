@@ -96,7 +96,7 @@ def test_groups_in_the_report_and_the_plots():
     assert_allclose(row["parameters"]["rho"], expected.parameters("row", 1)["rho"])
     assert_allclose(col["matrix"][1], expected.factor("col", 1).loc["S2"])
     names = {path.stem for path in Path("plots").iterdir()}
-    assert names == {"missing", "convergence", "term1_axis1"}
+    assert names == {"missing", "convergence", "residuals", "term1_axis1"}
 
 
 def test_a_saved_fit_to_records_imputes_and_predicts():

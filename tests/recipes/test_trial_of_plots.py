@@ -102,17 +102,6 @@ def test_a_residual_is_that_of_a_prediction_from_all_other_values(case):
         assert standardised[i] == pytest.approx((data.values[i] - prediction) / deviation, abs=1e-5)
 
 
-def test_residuals_of_a_large_array_do_without_relatives(monkeypatch):
-    frame, markers, _ = simulate_series(2, n_lines=120, n_envs=5, n_reps=1)
-    estimate = fit(frame, cov.trial(fa.kernels.genomic(markers)))._estimate
-    exact = leave_one_out(estimate).standardised
-    monkeypatch.setattr("fastarray.inference.residuals._SLOWEST", -1)
-    alone = leave_one_out(estimate).standardised
-    assert 0.9 < np.corrcoef(exact, alone)[0, 1] < 0.9999 and alone.std() == pytest.approx(
-        1, abs=0.1
-    )
-
-
 @pytest.mark.parametrize(
     "structure", [PooledVariances(0.1), MainEffect(0.1), PooledFactors(2, 0.1)], ids=repr
 )

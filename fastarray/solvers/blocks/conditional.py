@@ -17,7 +17,7 @@ from fastarray.solvers.blocks.predictor import ROUGH, TIGHT, Predictor, Targets,
 from fastarray.solvers.blocks.projection import batches
 from fastarray.solvers.blocks.rotation import rotated_constant
 from fastarray.solvers.blocks.standard import Standard
-from fastarray.solvers.blocks.system import System
+from fastarray.solvers.blocks.system import Noise, System
 from fastarray.solvers.conditional import Conditioned, MeanRows
 from fastarray.solvers.iterative.sampling import blend
 
@@ -25,6 +25,7 @@ _RELATIVE_ERROR = 0.04  # of the standard deviations; halving it takes four time
 _FEWEST_DRAWS = 16
 _TABLES_PER_VECTOR = 4  # whole tables are held briefly, and vectors many times over in a solve
 _DRAWS_PER_PROBE = 6  # at most, so that they cost less than the fit
+_PRECISION_DRAWS = 32  # for what relatives add to a cell's precision, usually under half of it
 
 
 class _Blocks(Conditioned):
@@ -72,6 +73,19 @@ class _Blocks(Conditioned):
     ) -> np.ndarray:
         """(lines, h): the part of their variances that the data explain."""
         raise NotImplementedError
+
+    def _diagonal(self, cells: Targets) -> np.ndarray:
+        """(lines, columns): that of W, which is what the data explain of unit noise in `cells`."""
+        return self._explained(cells, None, np.zeros(0, dtype=bool))
+
+    def precisions(self) -> tuple[np.ndarray, np.ndarray]:
+        loadings, weights, blocks = self._columns
+        noise = np.zeros(blocks.shape)
+        noise[1] = np.eye(blocks.shape[-1])
+        cells = Targets(Columns(0 * loadings, weights, noise), None)
+        units = self._standard.units.ravel()
+        alpha = self._predict(cells, self._y[None])[:, 0] / units
+        return self._form.array(alpha), self._form.array(self._diagonal(cells) / units**2)
 
     def mean(self, signal: list[Term] | None = None) -> np.ndarray:
         targets, units = self._targets(signal, Average())
@@ -130,6 +144,18 @@ class BlockConditional(_Blocks):
             if np.mean(weight[wanted]) / (2 * count) < _RELATIVE_ERROR**2:
                 break
         return alone + unknown - simulated
+
+    def _diagonal(self, cells: Targets) -> np.ndarray:
+        """What relatives add to W y is independent of the line's own part, so variances add."""
+        predictor, plots, added = self._predictor, self._plots, np.zeros(self._plots.size)
+        if self._form.kernel is not None:
+            draws = Draws(predictor.kernel, cells.width, _PRECISION_DRAWS, [self._seed, 6])
+            for which in batches(_PRECISION_DRAWS, plots.size):
+                noise = draws.noise(plots, which.stop - which.start, self._columns.weights.shape[1])
+                y = predictor.system.colour(Noise(*(x.astype(predictor.dtype) for x in noise)))
+                gains = predictor.solve(y, ROUGH / 10) - predictor.alone.solve(y)
+                added += np.einsum("ki,ki->i", gains, gains) / _PRECISION_DRAWS
+        return predictor.explained_alone(cells) + plots.tables(added[None])[:, 0]
 
     def _simulations(
         self, targets: Targets, signal: list[Term] | None
