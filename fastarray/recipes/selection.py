@@ -16,10 +16,12 @@ from fastarray.estimation.estimate import Options
 from fastarray.recipes import axes
 from fastarray.recipes.any_array import LONGEST_LEARNED, Model, is_learned
 from fastarray.recipes.holdout import GAP_SIZES, gap_kinds, hold_out
+from fastarray.recipes.replicates import relations_of
 from fastarray.recipes.transforms import Transform, likeliest
 from fastarray.results import Fit, as_fit
 
 _FEWEST_CELLS = 60  # observed, below which a held-out score would be mostly chance
+_WIDEST_TABLE = 2  # columns for each row; in a wider one, the rows are more likely the variables
 _FEW_CELLS = 3000  # observed, below which the test of an order, or a window, is not to be trusted
 _AMPLE_HELD_OUT, _MOST_FOLDS = 400, 4  # a smaller sample is repeated, with other cells
 _LARGEST_WINDOW = 2**20  # cells that the choice is made on
@@ -216,6 +218,16 @@ def _first_guess(
     return Model(transform, tuple(sorted(ordered)), replicates), units
 
 
+def _is_small_table(data: ArrayData, first: Model, ordered: Axes | None) -> bool:
+    """Whether cells that are too few to hold any out are best taken as rows of variables."""
+    shape = data.grid.shape
+    if len(shape) != 2 or not 1 < shape[1] <= _WIDEST_TABLE * shape[0] or ordered:
+        return False
+    # Only its neighbours can fill in an empty row.
+    has_empty_row = not data.observed.any(axis=1).all()
+    return 0 not in first.ordered or not (has_empty_row or relations_of(data) is None)
+
+
 def choose_model(
     data: ArrayData,
     transforms: list[Transform],
@@ -234,6 +246,8 @@ def choose_model(
     first, units = _first_guess(values, transforms, ordered, replicates)
     may_be_plain = math.prod(data.grid.shape[1:]) <= _LARGEST_REPLICATE
     if part.n_obs < _FEWEST_CELLS:
+        if _is_small_table(part, first, ordered):
+            first = replace(first, replicates=True)
         is_plain = may_be_plain and first.replicates
         return Choice(replace(first, transform=transforms[0], plain=is_plain, units=units), [], [])
     folds = [Fold.of(part, rng)]

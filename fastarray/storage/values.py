@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from fastarray import cov, mean
-from fastarray.cov import common_scale, kernel, pooled, traits
+from fastarray.cov import common_scale, grouped, kernel, pooled, traits
 from fastarray.cov.known import GivenKernel
 from fastarray.cov.term import Term, barrier_of, is_kronecker, with_barrier
 from fastarray.data.covariates import GivenDesign
@@ -30,6 +30,7 @@ _MODELS: dict[str, Any] = {
 } | {
     "CentredKernel": kernel.CentredKernel,
     "CommonScale": common_scale.CommonScale,
+    "Grouped": grouped.Grouped,
     "MainEffect": pooled.MainEffect,
     "PooledFactors": pooled.PooledFactors,
     "PooledKernel": kernel.PooledKernel,
