@@ -239,7 +239,9 @@ def observed_predicted(observed: Any, predicted: Any = None, *, ax: "Axes | None
     """
     if isinstance(observed, CrossValidation) != (predicted is None):
         raise InputError("Give the result of cross_validate alone, or two arrays.")
+    scores = None
     if predicted is None:
+        scores = observed.scores["correlation"].dropna()
         observed, predicted = observed.observed, observed.predicted
     truth, grid, _ = read_array(observed)
     try:
@@ -257,7 +259,10 @@ def observed_predicted(observed: Any, predicted: Any = None, *, ax: "Axes | None
     ends = [min(x.min(), y.min()), max(x.max(), y.max())]
     ax.plot(ends, ends, color="0.3", linewidth=1)
     facts = [f"{len(x):,} cells", f"RMSE {np.sqrt(np.mean((x - y) ** 2)):.3g}"]
-    if np.ptp(x) > 0 and np.ptp(y) > 0:
+    # That of the points would pool folds with different means.
+    if scores is not None and len(scores):
+        facts.append(f"{'mean ' * (len(scores) > 1)}r = {scores.mean():.3f}")
+    elif scores is None and np.ptp(x) > 0 and np.ptp(y) > 0:
         facts.append(f"r = {np.corrcoef(x, y)[0, 1]:.3f}")
     ax.set(xlabel="predicted", ylabel="observed", title=", ".join(facts), aspect="equal")
     return ax

@@ -123,7 +123,8 @@ def test_observed_predicted():
     for arguments in (result,), (Y, result.predicted[::-1].T), (Y.values, result.predicted.values):
         ax = plot.observed_predicted(*arguments)
         assert_allclose(ax.collections[0].get_offsets(), expected)
-        assert f"r = {np.corrcoef(expected.T)[0, 1]:.3f}" in ax.get_title()
+        pooled, scored = np.corrcoef(expected.T)[0, 1], result.scores["correlation"].mean()
+        assert f"r = {scored if len(arguments) == 1 else pooled:.3f}" in ax.get_title()
     assert "r =" not in plot.observed_predicted([1, 2], [3, 3]).get_title()
 
 

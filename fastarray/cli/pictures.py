@@ -3,6 +3,7 @@
 from argparse import Namespace
 from collections.abc import Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,6 +14,7 @@ from fastarray.errors import InputError
 from fastarray.io.text.decoding import as_path
 from fastarray.io.text.writing import writing
 from fastarray.results import Fit
+from fastarray.validation import CrossValidation
 
 
 def figure_class() -> Any:
@@ -59,16 +61,16 @@ def plot_fit(folder: str, fit: Fit) -> None:
                 plot.factor(fit, c.axes, c.term, correlation=not c.structure.is_diagonal, ax=ax)
 
 
-def plot_validation(folder: str, rows: Any, axes: list[str]) -> None:
+def plot_validation(folder: str, result: CrossValidation, rows: Any, axes: list[str]) -> None:
     """Observed against predicted, without the differences between columns that flatter it."""
     effects = rows.get("design_effect", 0.0)
     rows = rows.assign(value=rows["value"] - effects, predicted=rows["predicted"] - effects)
     columns = rows["value"].groupby([rows[axis] for axis in axes[1:]] or np.zeros(len(rows)))
     centre, spread = columns.transform("mean"), columns.transform("std", ddof=0)
-    pair = [
+    observed, predicted = [
         ((rows[key] - centre) / spread.where(spread > 0, 1.0)).to_numpy()
         for key in ("value", "predicted")
     ]
     with _picture(folder, "observed_predicted") as ax:
-        plot.observed_predicted(*pair, ax=ax)
+        plot.observed_predicted(replace(result, observed=observed, predicted=predicted), ax=ax)
         ax.set(xlabel="predicted, on the same scale", ylabel="observed, standardised by column")

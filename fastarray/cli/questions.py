@@ -192,5 +192,5 @@ def cv(arguments: Namespace) -> bool:
         },
     )
     if arguments.plots is not None:
-        pictures.plot_validation(arguments.plots, _hidden_rows(job.y, result, folds), axes)
+        pictures.plot_validation(arguments.plots, result, _hidden_rows(job.y, result, folds), axes)
     return converged
