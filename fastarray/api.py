@@ -7,6 +7,7 @@ from fastarray.compute import threads as threading
 from fastarray.errors import InputError, collect_warnings, warn
 from fastarray.estimation.estimate import Options
 from fastarray.estimation.problem import read_problem
+from fastarray.inference.outliers import warn_of_outliers
 from fastarray.results import Fit, as_fit
 
 
@@ -92,7 +93,8 @@ def fit(
     ConvergenceWarning
         If no maximum was reached.
     DataWarning
-        If the data leave something undetermined, or the fit is on a boundary.
+        If the data leave something undetermined or hold a gross outlier, or the fit is on a
+        boundary.
 
     Examples
     --------
@@ -109,6 +111,7 @@ def fit(
     with threading.limit(options.threads), collect_warnings() as notices:
         problem = read_problem(y, cov, mean)
         estimated = problem.fit(options, None if init is None else init._estimate)
+        warn_of_outliers(estimated)
     for notice in notices:
         warn(*notice)
     return as_fit(estimated, problem.form, [message for message, _ in notices])

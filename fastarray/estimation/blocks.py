@@ -14,8 +14,10 @@ from fastarray.estimation.objective import Evaluation, Information, Objective, P
 from fastarray.estimation.sampled import Trapezoid
 from fastarray.mean.model import MeanModel
 from fastarray.solvers.blocks.cost import BlockPlan, choose_blocks
+from fastarray.solvers.blocks.kinship import Unrelated
 from fastarray.solvers.blocks.plots import Plots
 from fastarray.solvers.blocks.rotation import rotate, without_rounding
+from fastarray.solvers.blocks.system import LineBlocks
 from fastarray.solvers.blocks.trial import ExactTrial, SampledTrial, Trial
 
 # k probes cost about 1 / 2k of log-likelihood for each parameter. A fit ends when a step gains this
@@ -61,10 +63,11 @@ class _Blocks(Objective):
     trial: Trial
 
     def __init__(
-        self, plan: BlockPlan, cov: CovarianceModel, mean: MeanModel, origin: Point, reml: bool
-    ) -> None:
+        self, plan: BlockPlan, data: ArrayData, cov: CovarianceModel, mean: MeanModel,
+        origin: Point, reml: bool,
+    ) -> None:  # fmt: skip
         super().__init__(cov, mean, int(plan.observed.sum()), reml)
-        self.form, self.first_beta, self._plan = plan.form, origin.beta, plan
+        self.form, self.first_beta, self._plan, self._data = plan.form, origin.beta, plan, data
         self._origin = self.form.columns_of(cov.terms(origin.theta))
 
     def _residuals(self, data: ArrayData) -> np.ndarray:
@@ -89,6 +92,17 @@ class _Blocks(Objective):
         if self._plan.yields_at(evaluation.columns):
             raise NearlySingular(evaluation.point)
 
+    def weighted_residuals(self, point: Point) -> ArrayData:
+        """As if the lines were unrelated, which costs less than a step."""
+        data, plots = self._data, Plots(self._plan.observed)
+        columns = self.form.columns_of(self.cov.terms(point.theta))
+        unrelated = Unrelated(plots, np.full(plots.shape[0], float(self.form.kernel is not None)))
+        y = plots.pack(self.form.table(data.values - self.mean.value(point.beta)))
+        alpha = np.zeros(data.grid.shape)
+        solved = LineBlocks(plots, unrelated, columns, float).solve(y[None])[0]
+        alpha[tuple(self.form.cells(*plots.cells()))] = solved
+        return ArrayData(alpha, data.observed, data.grid)
+
     def expected_information(self, evaluation: _Solution) -> Information:
         return BlockInformation(
             evaluation, self.form, evaluation.pieces, self._plan.observed, self.trial.spectrum
@@ -99,7 +113,7 @@ class ExactBlocks(_Blocks):
     """For unrelated lines, or for a complete table, which is rotated once to make them so."""
 
     def __init__(self, plan: BlockPlan, data: ArrayData, *arguments: Any) -> None:
-        super().__init__(plan, *arguments)
+        super().__init__(plan, data, *arguments)
         residuals, kernel, n_lines = self._residuals(data), self.form.kernel, len(plan.observed)
         if kernel is None:
             parts = self._on_plots(Plots(plan.observed), residuals)
@@ -130,7 +144,7 @@ class SampledBlocks(_Blocks):
     trial: SampledTrial
 
     def __init__(self, plan: BlockPlan, data: ArrayData, *arguments: Any, seed: int) -> None:
-        super().__init__(plan, *arguments)
+        super().__init__(plan, data, *arguments)
         assert self.form.kernel is not None
         parts, self._n_probes = (
             self._on_plots(Plots(plan.observed), self._residuals(data)),

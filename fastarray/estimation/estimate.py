@@ -17,6 +17,7 @@ from fastarray.data.array import ArrayData
 from fastarray.data.constants import WithoutConstants, without_constants
 from fastarray.data.contract import Data
 from fastarray.data.grid import Axes, Grid
+from fastarray.data.strays import has_strays
 from fastarray.errors import (
     ConvergenceWarning,
     InputError,
@@ -68,6 +69,8 @@ class Outcome:
     n_obs: int
     n_mean_params: int
     n_cov_params: int
+    # Whether a cheap look suggests an outlier. It serves only the fit's warnings.
+    has_stray_residuals: bool = False
 
     @classmethod
     def of(cls, loglik: float, loglik_se: float, history: list[float], **others: Any) -> "Outcome":
@@ -296,6 +299,7 @@ def estimate(
         if init is not None:
             point = warm_start(cov, mean, point, init.cov, init.mean, init.point)
         objective, progress = _maximise(data, cov, mean, point, options)
+        has_stray_residuals = has_strays(objective.weighted_residuals(progress.point))
         has_probes = isinstance(objective, SampledBlocks)
         if isinstance(objective, SampledObjective):
             has_probes = objective.has_probes
@@ -323,6 +327,7 @@ def estimate(
             n_evaluations=objective.n_evaluations,
             n_obs=data.n_obs,
             n_mean_params=identification.rank,
+            has_stray_residuals=has_stray_residuals,
             n_cov_params=cov.n_free - n_uninformed,
         )
         result = Estimate(data, cov, mean, parameters, options, outcome)

@@ -5,6 +5,7 @@ import math
 import numpy as np
 
 from fastarray.compute import machine
+from fastarray.data.array import ArrayData
 from fastarray.estimation import expected_information, joint_step
 from fastarray.estimation.average_information import AverageInformation, information_cost
 from fastarray.estimation.likelihood import Likelihood, Solution
@@ -40,6 +41,13 @@ class ExactObjective(Objective):
     def _solve_error(self) -> float:
         """By which the last evaluation's x'Wx may be wrong."""
         return 0.0
+
+    def weighted_residuals(self, point: Point) -> ArrayData | None:
+        likelihood = self.likelihood
+        if likelihood.last_alpha is None:
+            return None
+        alpha = likelihood.layout.unpack(likelihood.last_alpha)[0]
+        return ArrayData(alpha, likelihood.observed, self.cov.grid)
 
     def newton_cost(self) -> float:
         newton = information_cost(self.likelihood)

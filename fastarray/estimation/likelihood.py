@@ -42,13 +42,15 @@ class Likelihood:
         self.plan = choose_plan(
             cov.terms(origin.theta), data.observed, cov.seen, solver, seed, usual_evaluations(cov)
         )
-        self.layout = self.plan.layout
+        self.layout, self.observed = self.plan.layout, data.observed
         precision = cov.typical_precision(mean.shape)
         self.residuals = Residuals(data.values, self.plan, mean, origin.beta, precision)
         # The slots of each term whose factors have parameters.
         self.wanted: list[set[int]] = [set() for _ in range(cov.n_terms)]
         for component in cov.varying():
             self.wanted[component.term].add(self.layout.slot_of(component.axes))
+        # The packed W r of the latest solution.
+        self.last_alpha: np.ndarray | None = None
         self._room: tuple[np.ndarray, weakref.ref[Solution]] | None = None
 
     def room_for(self, solution: "Solution", dtype: Any) -> np.ndarray:
@@ -62,7 +64,7 @@ class Likelihood:
 
     def free_room(self) -> None:
         """Keep no arrays for later solutions."""
-        self._room = None
+        self._room = self.last_alpha = None
 
 
 class Solution(Evaluation):
@@ -74,7 +76,7 @@ class Solution(Evaluation):
     """
 
     def __init__(self, likelihood: Likelihood, point: Point, profile: bool) -> None:
-        self.likelihood, self.is_profiled = likelihood, profile
+        self.likelihood, self.is_profiled, likelihood.last_alpha = likelihood, profile, None
         terms, residuals = likelihood.cov.terms(point.theta), likelihood.residuals
         self.packed = [likelihood.layout.assemble(term) for term in terms]
         self.inverse = likelihood.plan.invert(self.packed)
@@ -86,7 +88,7 @@ class Solution(Evaluation):
         else:
             self.x, self.alpha = likelihood.room_for(self, self._precision())
             self.inverse.solve(residuals.at(point.beta, self.x), self.alpha)
-        self._is_restricted = profile and likelihood.reml
+        self._is_restricted, likelihood.last_alpha = profile and likelihood.reml, self.alpha[:1]
         super().__init__(likelihood.cov, point, terms)
 
     def _precision(self) -> Any:

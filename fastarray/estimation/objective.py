@@ -127,6 +127,10 @@ class Objective(ABC):
         """The value to report where the search ended at `value`, and its standard error."""
         return value, 0.0
 
+    def weighted_residuals(self, point: Point) -> Any:
+        """Roughly V⁻¹ times the residuals at the end of a search, as data; or else None."""
+        return None
+
     def newton_cost(self) -> float:
         """What a step with `average_information` costs, in evaluations of the gradient."""
         return math.inf

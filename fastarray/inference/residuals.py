@@ -81,32 +81,37 @@ def _leverages(estimate: Estimate, weights: np.ndarray) -> np.ndarray:
     return weights * total
 
 
-def _of_array(estimate: Estimate) -> _Projected:
+def _of_array(estimate: Estimate, effort: float) -> _Projected:
     """The leverages are approximate, but with so many observations they are small."""
     data, point = estimate.data.in_memory, estimate.point
     terms = estimate.cov.terms(point.theta, whole=True)
     residual = data.values - estimate.mean.value(point.beta)
-    alpha, precisions = conditioned(estimate, terms, residual, data.observed).precisions()
+    alpha, precisions = conditioned(estimate, terms, residual, data.observed).precisions(effort)
     precisions = precisions * data.observed
     precisions *= 1 - _leverages(estimate, precisions)
     variances = whole.variances(terms, alpha.shape)
     return _Projected(*(own[data.observed] for own in (alpha, precisions, variances)))
 
 
-def _projected(estimate: Estimate, data: Observations) -> _Projected:
+def _projected(estimate: Estimate, data: Observations, effort: float) -> _Projected:
     if isinstance(estimate, RecordEstimate):
         return _of_list(estimate, data, estimate.mean)
-    if data.n_obs <= _LONGEST_LIST and estimate.mean.is_linear.all():
+    if data.n_obs <= effort * _LONGEST_LIST and estimate.mean.is_linear.all():
         mean = bind_mean(estimate.mean.spec, data)
         best = candidates(estimate.cov, data, mean.basis)[0]
-        if best.flops + best.trace_flops <= _SLOWEST and machine.fits_in_memory(best.n_bytes):
+        if best.flops + best.trace_flops <= effort * _SLOWEST and machine.fits_in_memory(
+            best.n_bytes
+        ):
             return _of_list(estimate, data, mean)
-    return _of_array(estimate)
+    return _of_array(estimate, effort)
 
 
-def leave_one_out(estimate: Estimate) -> LeftOut:
-    """At the fitted covariance, with the mean estimated anew without each observation."""
+def leave_one_out(estimate: Estimate, effort: float = 1.0) -> LeftOut:
+    """At the fitted covariance, with the mean estimated anew without each observation.
+
+    A smaller `effort` cuts the time for a large array in proportion, and the accuracy by its root.
+    """
     data = observations_of(estimate)
-    alpha, precisions, variances = _projected(estimate, data)
+    alpha, precisions, variances = _projected(estimate, data, effort)
     precisions[precisions * variances < _ALONE] = np.nan
     return LeftOut(data, data.values - alpha / precisions, alpha / np.sqrt(precisions))

@@ -63,8 +63,11 @@ class Conditioned(ABC):
         """
 
     @abstractmethod
-    def precisions(self) -> tuple[np.ndarray, np.ndarray]:
-        """W times the data, and the diagonal of W, in the observed cells. W is their precision."""
+    def precisions(self, effort: float) -> tuple[np.ndarray, np.ndarray]:
+        """W times the data, and the diagonal of W, in the observed cells. W is their precision.
+
+        With an `effort` below 1, that share of the usual work goes into the diagonal.
+        """
 
     def draw_errors(self, count: int, rng: np.random.Generator) -> np.ndarray:
         """(count, …) draws of the array less its conditional mean.
@@ -135,11 +138,11 @@ class Conditional(Conditioned):
         solved = self._inverse.solve(elementwise.copy(self._layout.pack(stack)))
         return self._layout.unpack(solved)
 
-    def precisions(self) -> tuple[np.ndarray, np.ndarray]:
-        alpha, diagonal = self._layout.unpack(np.array([self._alpha[0], self._diagonal()]))
+    def precisions(self, effort: float) -> tuple[np.ndarray, np.ndarray]:
+        alpha, diagonal = self._layout.unpack(np.array([self._alpha[0], self._diagonal(effort)]))
         return alpha, diagonal
 
-    def _diagonal(self) -> np.ndarray:
+    def _diagonal(self, effort: float) -> np.ndarray:
         """That of W, packed: in closed form, by a solve for each cell of a block, or simulated."""
         layout, observed = self._layout, self._plan.observed
         if len(self._packed) == 1 and observed.all():
@@ -147,16 +150,17 @@ class Conditional(Conditioned):
             return reduce(np.multiply.outer, diagonals) / self._packed[0].scale
         size, step = observed[0].size, max(1, _BATCH_CELLS // observed.size)
         total, rng = np.zeros(observed.shape), np.random.default_rng([self._seed, 6])
-        if size <= _PRECISION_DRAWS or size * self._plan.solver.cost.solve_flops < _QUICK_FLOPS:
+        count = math.ceil(effort * _PRECISION_DRAWS)
+        if size <= count or size * self._plan.solver.cost.solve_flops < effort * _QUICK_FLOPS:
             for cells in np.split(np.arange(size), range(step, size, step)):
                 units = np.equal.outer(cells, np.arange(size)).reshape(-1, 1, *layout.shape[1:])
                 solved = self._inverse.solve(units * np.ones(observed.shape))
                 total += np.sum(solved * units, axis=0)
             return total
-        for first in range(0, _PRECISION_DRAWS, step):
-            draws = sample(self._terms, (min(step, _PRECISION_DRAWS - first), *self._shape), rng)
+        for first in range(0, count, step):
+            draws = sample(self._terms, (min(step, count - first), *self._shape), rng)
             solved = self._inverse.solve(elementwise.copy(layout.pack(draws)))
-            total += np.einsum("k...,k...->...", solved, solved) / _PRECISION_DRAWS
+            total += np.einsum("k...,k...->...", solved, solved) / count
         return total
 
     def predict(self, stack: np.ndarray, signal: list[Term], average: Average) -> np.ndarray:

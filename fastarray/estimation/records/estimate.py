@@ -11,6 +11,7 @@ from fastarray.compute import machine, threads
 from fastarray.cov.model import CovarianceModel
 from fastarray.data.grid import Axes
 from fastarray.data.observations import Observations
+from fastarray.data.strays import has_strays
 from fastarray.errors import InputError, NotPositiveDefinite
 from fastarray.estimation import diagnostics
 from fastarray.estimation.estimate import Estimate, Options, Outcome, Parameters
@@ -49,6 +50,14 @@ class RecordEstimate(Estimate):
         rows = (TermRows(self.cov, term, self.data) for term in range(self.cov.n_terms))
         return [TermMatrix(own, self.point.theta) for own in rows]
 
+    def fitted(self, beta: np.ndarray) -> np.ndarray:
+        """(n,): the mean of each observation."""
+        return self.mean.rows(dict(enumerate(self.data.codes)), self.data.n_obs)[0] @ beta
+
+    def variances(self) -> np.ndarray:
+        """(n,): the variance of each."""
+        return np.sum([term.variances() for term in self._terms], axis=0)
+
     def dense_covariance(self) -> np.ndarray:
         """V for the observations of records, or for all the cells of an array."""
         cov, data = self.cov, self.data
@@ -70,8 +79,8 @@ class RecordEstimate(Estimate):
         return total
 
     def simulate(self, beta: np.ndarray, rng: np.random.Generator) -> Observations:  # type: ignore[override]
-        fitted = self.mean.rows(dict(enumerate(self.data.codes)), self.data.n_obs)[0] @ beta
-        return self.data.with_values(fitted + sum(term.draw(1, rng)[:, 0] for term in self._terms))
+        drawn = sum(term.draw(1, rng)[:, 0] for term in self._terms)
+        return self.data.with_values(self.fitted(beta) + drawn)
 
     def refit(self, data: Observations, **options: Any) -> "RecordEstimate":  # type: ignore[override]
         changed = replace(self.options, progress=False, **options)
@@ -149,6 +158,7 @@ def estimate_records(
         n_evaluations=objective.n_evaluations,
         n_obs=data.n_obs,
         n_mean_params=mean.basis.shape[1],
+        has_stray_residuals=has_strays(objective.weighted_residuals(progress.point)),
         n_cov_params=cov.n_free - n_uninformed,
     )
     return RecordEstimate(data, cov, mean, parameters, options, outcome)

@@ -120,7 +120,7 @@ class RecordSolution(Evaluation):
         deviance = self._system.logdet(self._reml) + self._system.quadratic(y, self._solved)
         if not math.isfinite(deviance):
             raise NotPositiveDefinite
-        self.loglik = likelihood.loglik(deviance)
+        self.loglik, self.alpha = likelihood.loglik(deviance), self._solved.alpha[:, 0]
         beta = likelihood.to_beta @ (
             likelihood.first + self._solved.effects[likelihood.plan.n_effects :, 0]
         )
@@ -131,7 +131,7 @@ class RecordSolution(Evaluation):
     def _derivatives(self) -> tuple[Any, list[TermGradient], np.ndarray]:
         system, theta, gradients = self._system, self.point.theta, []
         del self._system
-        information = system.information(self._solved.alpha[:, 0]) if self._informed else None
+        information = system.information(self.alpha) if self._informed else None
         by_divisors = np.zeros(len(theta))
         for term, (by_log, gammas) in zip(
             system.terms, system.gradients(self._solved, self._reml), strict=True
@@ -182,6 +182,7 @@ class RecordObjective(Objective):
         self._likelihood, self.ridges = likelihood, Ridges(likelihood.plan)
         self.first_information: np.ndarray | None = None
         self._last: tuple[np.ndarray, np.ndarray] | None = None
+        self._alpha: np.ndarray | None = None
         self._is_costly = self.n_obs * self.cov.n_theta > _COSTLY
         self.is_rough = likelihood.plan.n_probes > 0
 
@@ -191,8 +192,11 @@ class RecordObjective(Objective):
         distance = np.sqrt(np.mean(moves**2)) if self.is_rough else np.max(moves)
         informed = distance > _NEAR or not self._is_costly
         solution = RecordSolution(self._likelihood, point.theta, informed)
-        solution.held = list(self.ridges.ends(point.theta))
+        solution.held, self._alpha = list(self.ridges.ends(point.theta)), solution.alpha
         return solution
+
+    def weighted_residuals(self, point: Point) -> Observations | None:
+        return None if self._alpha is None else self._likelihood.plan.data.with_values(self._alpha)
 
     def moved(self, theta: np.ndarray, step: np.ndarray) -> np.ndarray:
         return self.ridges.moved(theta, step)

@@ -74,18 +74,18 @@ class _Blocks(Conditioned):
         """(lines, h): the part of their variances that the data explain."""
         raise NotImplementedError
 
-    def _diagonal(self, cells: Targets) -> np.ndarray:
+    def _diagonal(self, cells: Targets, effort: float) -> np.ndarray:
         """(lines, columns): that of W, which is what the data explain of unit noise in `cells`."""
         return self._explained(cells, None, np.zeros(0, dtype=bool))
 
-    def precisions(self) -> tuple[np.ndarray, np.ndarray]:
+    def precisions(self, effort: float) -> tuple[np.ndarray, np.ndarray]:
         loadings, weights, blocks = self._columns
         noise = np.zeros(blocks.shape)
         noise[1] = np.eye(blocks.shape[-1])
         cells = Targets(Columns(0 * loadings, weights, noise), None)
         units = self._standard.units.ravel()
         alpha = self._predict(cells, self._y[None])[:, 0] / units
-        return self._form.array(alpha), self._form.array(self._diagonal(cells) / units**2)
+        return self._form.array(alpha), self._form.array(self._diagonal(cells, effort) / units**2)
 
     def mean(self, signal: list[Term] | None = None) -> np.ndarray:
         targets, units = self._targets(signal, Average())
@@ -145,16 +145,17 @@ class BlockConditional(_Blocks):
                 break
         return alone + unknown - simulated
 
-    def _diagonal(self, cells: Targets) -> np.ndarray:
+    def _diagonal(self, cells: Targets, effort: float) -> np.ndarray:
         """What relatives add to W y is independent of the line's own part, so variances add."""
         predictor, plots, added = self._predictor, self._plots, np.zeros(self._plots.size)
         if self._form.kernel is not None:
-            draws = Draws(predictor.kernel, cells.width, _PRECISION_DRAWS, [self._seed, 6])
-            for which in batches(_PRECISION_DRAWS, plots.size):
+            count = math.ceil(effort * _PRECISION_DRAWS)
+            draws = Draws(predictor.kernel, cells.width, count, [self._seed, 6])
+            for which in batches(count, plots.size):
                 noise = draws.noise(plots, which.stop - which.start, self._columns.weights.shape[1])
                 y = predictor.system.colour(Noise(*(x.astype(predictor.dtype) for x in noise)))
                 gains = predictor.solve(y, ROUGH / 10) - predictor.alone.solve(y)
-                added += np.einsum("ki,ki->i", gains, gains) / _PRECISION_DRAWS
+                added += np.einsum("ki,ki->i", gains, gains) / count
         return predictor.explained_alone(cells) + plots.tables(added[None])[:, 0]
 
     def _simulations(

@@ -1,0 +1,113 @@
+"""The warning about gross outliers.
+
+A wild value inflates the fitted variances, and so hides itself and others like it. Values are
+therefore judged by a robust spread: first as they stand, and then given the other values.
+"""
+
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from fastarray.data.array import ArrayData
+from fastarray.data.observations import Observations
+from fastarray.data.strays import GROSS, Strays, find_strays, gross_strays, stand_out, suspects
+from fastarray.errors import NotPositiveDefinite, list_some, warn
+from fastarray.estimation.estimate import Estimate
+from fastarray.estimation.records.estimate import RecordEstimate
+from fastarray.inference.residuals import leave_one_out
+from fastarray.solvers import whole
+
+# A value far out in its column is excused if it is this near the mean, or this likely to be so far.
+_EXCUSED, _EXCUSED_CHANCE = 3.5, 1e-3
+_EFFORT = 1 / 16  # of that for `Fit.residuals`: to confirm an outlier, a fifth is error enough
+_MOST_NAMED = 5
+
+
+class _Run(NamedTuple):
+    """Some replicates: their number of cells, and the suspects among those, with their values."""
+
+    size: int
+    places: np.ndarray
+    distances: np.ndarray
+    values: np.ndarray
+
+    @classmethod
+    def of(cls, data: ArrayData | Observations) -> "_Run":
+        places, distances = suspects(data)
+        return cls(data.values.size, places, distances, data.values.ravel()[places])
+
+    def followed_by(self, other: "_Run") -> "_Run":
+        shifted = other._replace(places=other.places + self.size)
+        return _Run(self.size + other.size, *map(np.append, self[1:], shifted[1:]))
+
+
+def _deviations(estimate: Estimate) -> ArrayData | Observations:
+    """The values less their mean, over their standard deviation."""
+    if isinstance(estimate, RecordEstimate):
+        rows = estimate.data
+        left = rows.values - estimate.fitted(estimate.point.beta)
+        return rows.with_values(left / np.sqrt(estimate.variances()))
+    data, point = estimate.data.in_memory, estimate.point
+    variances = whole.variances(estimate.cov.terms(point.theta, whole=True), data.grid.shape)
+    left = (data.values - estimate.mean.value(point.beta)) / np.sqrt(variances)
+    return ArrayData(np.where(data.observed, left, 0.0), data.observed, data.grid)
+
+
+def _far_in_columns(estimate: Estimate) -> tuple[np.ndarray, np.ndarray]:
+    """Places and values. A covariate, or a level with a large variance, may account for some."""
+    data: Any = estimate.data
+    run = _Run.of(data) if isinstance(data, Observations) else data.total(_Run.of, _Run.followed_by)
+    kept = stand_out(run.distances)
+    if kept.size and not data.in_chunks:
+        unexcused = find_strays(_deviations(estimate), _EXCUSED, _EXCUSED_CHANCE / kept.size)
+        kept = kept[np.isin(run.places[kept], unexcused.places)]
+    return run.places[kept], run.values[kept]
+
+
+def _far_from_predictions(estimate: Estimate) -> tuple[np.ndarray, np.ndarray]:
+    """The same, for values that only the others of their line or subject show up."""
+    data, _, standardised = leave_one_out(estimate, _EFFORT)
+    known = np.flatnonzero(np.isfinite(standardised))
+    found: Strays = gross_strays(data.take(known).with_values(standardised[known]))
+    # One outlier takes most of its column's sum of squares. The rare steps of a score do not.
+    n_columns = len(data.seen_levels(tuple(range(1, data.grid.n_axes))))
+    least = min(GROSS, math.sqrt(data.n_obs / n_columns) / 2)
+    places = known[found.places]
+    places = places[np.abs(standardised[places]) > least]
+    if isinstance(estimate, RecordEstimate):
+        return places, data.values[places]
+    return data.flat_levels(tuple(range(data.grid.n_axes)))[places], data.values[places]
+
+
+def _where(estimate: Estimate, place: int) -> str:
+    cells, data = estimate.cells, estimate.data
+    axes = tuple(range(cells.ndim))
+    if not isinstance(data, Observations):
+        return cells.describe_levels(axes, np.array([place]))
+    cell = cells.describe_levels(axes, data.flat_levels(axes)[[place]])
+    return cell if data.record is None else f"{cell} in {data.describe_rows(np.array([place]))}"
+
+
+def warn_of_outliers(estimate: Estimate, given_others: bool = True) -> None:
+    """Name the values that lie far beyond what the model allows, the furthest first."""
+    with np.errstate(all="ignore"):
+        (places, values), given = _far_in_columns(estimate), ""
+        outcome = estimate.outcome
+        if given_others and outcome.converged and outcome.has_stray_residuals and not places.size:
+            try:
+                (places, values), given = _far_from_predictions(estimate), ", given the others"
+            except NotPositiveDefinite:
+                # The fit has said that it ended at a singularity.
+                return
+    if places.size:
+        named = [
+            f"{value:.6g} at {_where(estimate, place)}"
+            for place, value in zip(places[:_MOST_NAMED], values, strict=False)
+        ]
+        count = "A value lies" if len(places) == 1 else f"{len(places):,} values lie"
+        warn(
+            f"{count} far beyond what the model allows{given}: {list_some(named, len(places))}. "
+            "Such outliers distort the estimates and the predictions. Correct any slips, and make "
+            "any code for a missing value missing; if the values are true, try a transform."
+        )
