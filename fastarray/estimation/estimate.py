@@ -309,7 +309,7 @@ def estimate(
         # With probes, the log-likelihood can cost more than the whole search.
         close = partial(_closing_values, objective, progress, options.threads)
         closing = Closing(close if has_probes else close())
-        theta, beta = cov.normalise(progress.point.theta), mean.constrained(progress.point.beta)
+        theta, beta = cov.normalise(progress.point.theta), progress.point.beta
         identification = mean.identify(beta)
         n_uninformed = diagnostics.warn_of_uninformed(cov, theta, data)
         diagnostics.warn_of_unknown(cov, identification.undetermined(), ~np.isnan(_constants(data)))

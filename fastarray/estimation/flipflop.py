@@ -30,8 +30,8 @@ def _round(complete: Likelihood, point: Point) -> Point:
     def solve() -> Solution:
         return Solution(complete, Point(theta.copy(), beta), profile=False)
 
-    for index, part in enumerate(mean.parts):
-        solution, own = solve(), mean.term_jacobian(beta, index)
+    for part, own in mean.term_jacobians(beta):
+        solution = solve()
         score, active = solution.score(own), np.ones(own.size, dtype=bool)
         beta[part] += own.solve_precision(solution.terms[0], cov.seen, score, active)[0]
     for c in cov.varying():

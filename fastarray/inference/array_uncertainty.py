@@ -92,16 +92,10 @@ class ArrayUncertainty(Uncertainty):
         mean, whiten = self.estimate.mean, self.solution.whiten
         root = np.zeros((len(whiten), mean.size))
         root[:, mean.identify(self.solution.point.beta).active] = whiten
-        root[:, mean.is_linear] = mean.identification.constrain(root[:, mean.is_linear])
         return root
 
     def root_of(self, contrasts: Any) -> np.ndarray:
         return (contrasts @ self.beta_root.T).T
-
-    @property
-    def _precision(self) -> np.ndarray:
-        mean = self.estimate.mean
-        return mean.counts * self.estimate.cov.typical_precision(mean.shape)
 
     def _weights(self, root: np.ndarray) -> np.ndarray:
         """(k, …): the weights on the data of the estimates that have (rank, k) `root`."""

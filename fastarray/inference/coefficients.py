@@ -1,16 +1,22 @@
 """The fitted mean in the user's terms, on the grid of the data or on another."""
 
 from collections.abc import Hashable
+from itertools import product
 from typing import Any
 
 import numpy as np
 
 from fastarray.arguments import as_floats
+from fastarray.compute import elementwise
 from fastarray.data.grid import Grid
+from fastarray.data.labels import label_text
 from fastarray.errors import InputError
 from fastarray.estimation.estimate import Estimate
-from fastarray.mean.base import LinearTerm, Mean
+from fastarray.mean.base import LinearTerm, Mean, MeanTerm
+from fastarray.mean.design import Design
 from fastarray.mean.parafac import ParafacTerm
+from fastarray.mean.reporting import typical
+from fastarray.mean.rounding import ROUNDING
 
 
 def fitted_mean(estimate: Estimate) -> np.ndarray:
@@ -20,23 +26,31 @@ def fitted_mean(estimate: Estimate) -> np.ndarray:
     return np.where(np.isnan(estimate.constants), mean, estimate.constants)
 
 
-def lacks_data(estimate: Estimate, index: int) -> np.ndarray:
-    """Mark the coefficients of a linear term that no observed cell touches."""
-    term, part = estimate.mean.terms[index], estimate.mean.parts[index]
-    assert isinstance(term, LinearTerm)
-    empty = np.zeros(estimate.mean.size)
-    empty[estimate.mean.is_linear] = estimate.mean.identification.empty
-    reach, scale = (np.abs(term.in_user_units(a[None, part])[0]) for a in (empty, empty + 1e-3))
-    return reach > 1e-8 * scale
+def unknown_coefficients(estimate: Estimate, index: int) -> np.ndarray:
+    """Mark the coefficients of a linear term that the observed cells do not determine."""
+    return estimate.mean.reporting.unknown(estimate.mean.among_linear(index))
+
+
+def untouched_coefficients(estimate: Estimate, index: int) -> np.ndarray:
+    """Mark those whose column is zero in every observed cell."""
+    mean = estimate.mean
+    given = Design(mean.spec.terms(mean.grid)[index].linearise(np.zeros(0)), mean.grid)
+    lengths = given.squared_lengths(elementwise.sum_to(given.shape, mean.counts))
+    return lengths.reshape(given.terms[0].shape) == 0
+
+
+def _in_user_units(estimate: Estimate, index: int) -> np.ndarray:
+    """A linear term's coefficients, with arbitrary values for those that are not estimable."""
+    mean = estimate.mean
+    return mean.terms[index].describe(mean.reported(estimate.point.beta[None], index)[0])
 
 
 def coefficients(estimate: Estimate, index: int) -> np.ndarray | list[np.ndarray]:
     """One term's coefficients as they are reported."""
-    term, own = estimate.mean.terms[index], estimate.point.beta[estimate.mean.parts[index]]
+    term = estimate.mean.terms[index]
     if isinstance(term, ParafacTerm):
-        return term.standardised(own)
-    assert isinstance(term, LinearTerm)
-    return np.where(lacks_data(estimate, index), np.nan, term.in_user_units(own[None])[0])
+        return term.standardised(estimate.point.beta[estimate.mean.parts[index]])
+    return np.where(unknown_coefficients(estimate, index), np.nan, _in_user_units(estimate, index))
 
 
 def dimensions(term: LinearTerm) -> tuple[list[Hashable], list[Any]]:
@@ -47,6 +61,12 @@ def dimensions(term: LinearTerm) -> tuple[list[Hashable], list[Any]]:
         for x in term.labels
     ]
     return names, labels
+
+
+def coefficient_names(term: LinearTerm) -> list[str]:
+    """Those of a term's coefficients, in C order."""
+    each = [own or range(m) for own, m in zip(dimensions(term)[1], term.shape, strict=True)]
+    return [", ".join(map(label_text, labels)) or "constant" for labels in product(*each)]
 
 
 def mean_elsewhere(
@@ -71,30 +91,56 @@ def mean_elsewhere(
         for axis in varying:
             mean = mean.take(sources[axis], axis)
         return mean
-    unknown = np.isnan(mean).all(axis=tuple(varying), keepdims=True)
     for axis in varying:
         if not np.array_equal(sources[axis], np.arange(estimate.data.grid.shape[axis])):
             _require_covariates(estimate, grid, axis, given, bool((sources[axis] < 0).any()))
     terms = (estimate.mean.spec if given is None else given).terms(grid)
     if [t.name for t in terms] != [t.name for t in estimate.mean.terms]:
         raise InputError(f"mean must have the form of the fitted one, {estimate.mean.spec!r}.")
-    total = np.where(unknown, np.nan, 0.0)
+    total = np.zeros((1,) * grid.ndim)
     for index, term in enumerate(terms):
-        own = coefficients(estimate, index)
-        if isinstance(own, list):
-            own = np.concatenate([m[sources.get(k, slice(None))] for k, m in enumerate(own, 1)])
-        else:
-            assert isinstance(term, LinearTerm)
-            for position, label in enumerate(term.labels):
-                own = own.take(sources[label], position) if label in sources else own
+        if isinstance(term, LinearTerm):
+            own = _at_levels(_in_user_units(estimate, index)[None], term, sources)[0]
             if own.shape != term.shape:
                 raise InputError(
                     f"{term.name} needs coefficients of shape {term.shape} with these covariates, "
                     f"and the fit has {own.shape}. Give the same columns as in the fit."
                 )
             _require_same_columns(term, estimate.mean.terms[index])
+        else:
+            matrices = enumerate(coefficients(estimate, index), 1)
+            own = np.concatenate([m[sources.get(k, slice(None))] for k, m in matrices])
         total = total + term.value(own.ravel())
-    return total
+    unknown = _undetermined(estimate, terms, sources)
+    if not estimate.mean.is_linear.all():
+        unknown = unknown | np.isnan(mean).all(axis=tuple(varying), keepdims=True)
+    return np.where(unknown, np.nan, total)
+
+
+def _at_levels(stack: np.ndarray, term: LinearTerm, sources: dict[int, np.ndarray]) -> np.ndarray:
+    """(k, …) coefficients of a fitted term, for the levels of its like on another grid."""
+    for position, label in enumerate(term.labels, 1):
+        stack = stack.take(sources[label], position) if label in sources else stack  # type: ignore[index]
+    return stack
+
+
+def _undetermined(
+    estimate: Estimate, terms: list[MeanTerm], sources: dict[int, np.ndarray]
+) -> np.ndarray:
+    """Mark the cells of those terms whose linear part is not estimable."""
+    mean, moved, rounding = estimate.mean, np.zeros(()), np.zeros(())
+    if (probes := mean.reporting.probes) is None:
+        return moved > 0
+    stack = np.vstack([probes.drift, probes.random])
+    for index, (term, fitted) in enumerate(zip(terms, mean.terms, strict=True)):
+        if isinstance(term, LinearTerm) and isinstance(fitted, LinearTerm):
+            own = _at_levels(fitted.in_user_units(mean.by_term(stack, index)), term, sources)
+            moved = moved + term.values(own.reshape(len(own), -1))
+            rounding = (
+                rounding
+                + Design([term], term.grid).squared().values(own[:1].reshape(1, -1) ** 2)[0]
+            )
+    return np.abs(moved[0]) > typical(moved[1:]) + ROUNDING * np.sqrt(rounding)
 
 
 def _require_same_columns(term: LinearTerm, fitted: Any) -> None:

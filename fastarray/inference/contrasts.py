@@ -11,12 +11,13 @@ from fastarray.errors import InputError
 from fastarray.estimation.estimate import Estimate
 from fastarray.estimation.records.means import LeastSquares
 from fastarray.inference.uncertainty import Uncertainty
-from fastarray.mean.aliasing import estimable
 from fastarray.mean.formula import Formula
 from fastarray.mean.formula_model import FormulaModel
+from fastarray.mean.rounding import ROUNDING
 
 _MOST_CONTRASTS = 200  # whose degrees of freedom are pooled; of more, so many are drawn at random
-_DEPENDENT = 1e-9  # of the largest singular value
+_DEPENDENT = 1e-9  # the squared sine of a contrast that many others span
+_SPANNED = 1e-12  # its sine among few, where powers of years come within 1e-10 of each other
 
 
 def is_linear(estimate: Estimate) -> bool:
@@ -80,29 +81,15 @@ class Contrasts:
         """Their standard errors and degrees of freedom."""
         return errors_and_df(self._uncertainty, self.root(contrasts), self._is_corrected)
 
-    def _testable(self, contrasts: Any) -> Any:
-        """A basis of the combinations of some contrasts that can be estimated."""
-        from scipy import sparse
-
-        sound = estimable(contrasts, self.model.null)
-        if sound.all():
-            return contrasts
-        rest = contrasts[np.flatnonzero(~sound)]
-        along = (rest @ self.model.null).tocsc()
-        along = along[:, np.flatnonzero(np.diff(along.indptr))].toarray()
-        mixes = linalg.null_space(
-            (along / np.maximum(np.abs(along).max(axis=0), 1e-300)).T, _DEPENDENT
-        )
-        return sparse.vstack(
-            [contrasts[np.flatnonzero(sound)], sparse.csr_array(mixes.T) @ rest], format="csr"
-        )
-
     def test(self, contrasts: Any) -> FTest:
-        """That the estimable part of some contrasts is zero."""
-        testable = self._testable(contrasts)
+        """That the estimable part of some sparse contrasts is zero."""
+        mixes = self.model.null.estimable_mixes(contrasts)
+        testable, is_whole = mixes @ contrasts, mixes.shape[0] == contrasts.shape[0]
+        # A combination of rows that repeat each other leaves only rounding.
+        testable = testable.multiply(abs(testable) > ROUNDING * (abs(mixes) @ abs(contrasts)))
         root, values = self.root(testable), testable @ self.beta
         lengths = np.linalg.norm(root, axis=0)
-        kept = np.flatnonzero(lengths > _DEPENDENT * lengths.max(initial=0.0))
+        kept = np.flatnonzero(lengths > 0)
         if not kept.size:
             return FTest(np.nan, 0, np.nan, False)
         root, values = root[:, kept] / lengths[kept], values[kept] / lengths[kept]
@@ -118,13 +105,14 @@ class Contrasts:
             )
             basis = root[:, order] @ linalg.solve_triangular(triangle, mixes)
         else:
+            basis, sizes, axes = np.linalg.svd(root, full_matrices=False)
+            rank = np.count_nonzero(sizes > _SPANNED * sizes[0])
+            basis, scores = basis[:, :rank], axes[:rank] @ values / sizes[:rank]
             # Fai and Cornelius take the principal axes of the contrasts as they were written.
-            rank = np.linalg.matrix_rank(root, _DEPENDENT)
-            basis, sizes, axes = np.linalg.svd(root * lengths[kept], full_matrices=False)
-            basis, scores = basis[:, :rank], axes[:rank] @ (values * lengths[kept]) / sizes[:rank]
-        is_whole = testable is contrasts
+            turn = np.linalg.svd(basis.T @ root * lengths[kept], full_matrices=False)[0]
+            basis, scores = basis @ turn, scores @ turn
         if self._is_corrected:
-            return FTest(*_kenward_roger(self._uncertainty, basis, scores), is_whole)
+            return FTest(*kenward_roger_f(self._uncertainty, basis, scores), is_whole)
         each = self._uncertainty.satterthwaite(basis)
         # The F whose mean is that of the squared t statistics, where those have one.
         excess = np.mean(2 / (each - 2)) if each.min() > 2 else np.inf
@@ -155,7 +143,7 @@ def errors_and_df(
     return np.where(errors > 0, errors, np.nan), df
 
 
-def _kenward_roger(
+def kenward_roger_f(
     uncertainty: Uncertainty, basis: np.ndarray, scores: np.ndarray
 ) -> tuple[float, int, float]:
     """Their scaled F, with the mean and the variance of an F distribution; in their letters."""

@@ -3,112 +3,29 @@
 The estimates' covariance is that of joint generalised least squares on the observed cells, at
 the REML estimate of θ, with Kenward and Roger's correction. The error degrees of freedom are
 those of the Wishart matrix that would be as variable. On complete two-way data this is exactly
-the classical MANOVA.
+the classical MANOVA. Where empty cells leave contrasts that form no matrix, the test is Kenward
+and Roger's F.
 """
 
-from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
 
 import numpy as np
-from scipy import linalg
 
-from fastarray.arguments import as_floats
 from fastarray.compute import threads
 from fastarray.errors import ConvergenceWarning, InputError, collect_warnings, warn
 from fastarray.estimation.diagnostics import boundaries
 from fastarray.estimation.estimate import Estimate
 from fastarray.inference.array_uncertainty import ArrayUncertainty
-from fastarray.inference.coefficients import lacks_data
-from fastarray.inference.contrasts import Contrasts, formula_of, is_linear
+from fastarray.inference.contrasts import is_linear, kenward_roger_f
 from fastarray.inference.manova import manova_table, whiten_matrix
+from fastarray.inference.restrictions import Hypothesis
 from fastarray.inference.standard_errors import uncertainty_of
-from fastarray.inference.uncertainty import linear_term
-from fastarray.mean.aliasing import estimable
-from fastarray.mean.formula import Formula
 
 _KNOWN = (
     1e-12  # the spread of a covariance that is known, which stands for endless degrees of freedom
 )
 _DRAWS_PER_JOB = 10  # more spare an executor copies of the data, but share out less evenly
-
-
-@dataclass(frozen=True)
-class Hypothesis:
-    """A term, with the (r, q) matrix L and the (m, s) matrix M."""
-
-    index: int
-    covariate_side: int | None
-    L: np.ndarray
-    M: np.ndarray
-
-    def apply(self, stack: np.ndarray) -> np.ndarray:
-        """(k, s, r): M' B L' for a stack of the term's coefficients."""
-        side = self.covariate_side
-        moved = stack if side is None else np.moveaxis(stack, side + 1, -1)
-        return self.M.T @ moved.reshape(len(stack), len(self.M), -1) @ self.L.T
-
-    def absolute(self) -> "Hypothesis":
-        """The same without signs, so that nothing cancels."""
-        return replace(self, L=np.abs(self.L), M=np.abs(self.M))
-
-
-def _of_formula(estimate: Estimate, L: Any, index: int, M: Any) -> Hypothesis:
-    from scipy import sparse
-
-    model, left = formula_of(estimate)[0], np.atleast_2d(as_floats(L, "L"))
-    if index not in (0, -1) or M is not None or left.shape[1:] != (model.size,):
-        raise InputError(
-            f"A formula is one term, with {model.size} coefficients as the columns of L. Leave out "
-            f"term and M; L has shape {left.shape}."
-        )
-    if not (np.isfinite(left).all() and left.any()):
-        raise InputError("L must be finite and not zero.")
-    if not estimable(sparse.csr_array(left), model.null).all():
-        raise InputError(
-            "The hypothesis cannot be tested: it depends on columns that are aliased or have no "
-            "observation. anova() tests what can be."
-        )
-    return Hypothesis(0, 0, left, np.eye(1))
-
-
-def read_hypothesis(estimate: Estimate, L: Any, index: int, M: Any) -> Hypothesis:
-    """Check the user's matrices against a term."""
-    if isinstance(estimate.mean.spec, Formula):
-        return _of_formula(estimate, L, index, M)
-    term = linear_term(estimate, index)
-    on_replicates = [own[-1] for _, own in term.designs if own[0] == 0 or len(own) == 1]
-    side = term.labels.index(on_replicates[0]) if on_replicates else None
-    shape = term.in_user_units(np.zeros((1, term.size))).shape[1:]
-    q = 1 if side is None else shape[side]
-    m = int(np.prod(shape)) // q
-    left = np.atleast_2d(as_floats(L, "L"))
-    right = np.eye(m) if M is None else np.atleast_1d(as_floats(M, "M"))
-    right = right[:, None] if right.ndim == 1 else right
-    if (left.ndim, right.ndim) != (2, 2) or (left.shape[1], len(right)) != (q, m):
-        raise InputError(
-            f"The coefficients of {term.name} form a {m} × {q} matrix B, so M' B L' needs L with "
-            f"{q} column(s) and M with {m} row(s); they have shapes {left.shape} and {right.shape}."
-        )
-    if not (np.isfinite(left).all() and np.isfinite(right).all() and left.any() and right.any()):
-        raise InputError("L and M must be finite and not zero.")
-    hypothesis = Hypothesis(index, side, left, right)
-    if hypothesis.absolute().apply(lacks_data(estimate, index)[None].astype(float)).any():
-        raise InputError(
-            f"The hypothesis involves coefficients of {term.name} that have no observation. "
-            "Leave them out, through L or M."
-        )
-    return hypothesis
-
-
-def _independent(root: np.ndarray) -> np.ndarray:
-    """The indices of a largest set of independent rows."""
-    lengths = np.linalg.norm(root, axis=1)
-    rows = np.flatnonzero(lengths > 0)
-    if rows.size == 0:
-        return rows
-    _, triangle, order = linalg.qr(root[rows].T / lengths[rows], mode="economic", pivoting=True)
-    return np.sort(rows[order[: np.count_nonzero(np.abs(triangle.diagonal()) > 1e-9)]])
 
 
 class _Test:
@@ -117,34 +34,26 @@ class _Test:
         if isinstance(uncertainty, ArrayUncertainty) and estimate.outcome.solver == "direct":
             is_complete = estimate.data.in_memory.observed.all()
             uncertainty = uncertainty.polished() if is_complete else uncertainty
-        self.uncertainty, self._beta = uncertainty, estimate.mean.constrained(uncertainty.beta)
-        if isinstance(estimate.mean.spec, Formula):
-            contrasts, name = Contrasts(uncertainty, self._beta), "the formula"
-            own, errors = contrasts.beta[None], contrasts.root(np.eye(len(contrasts.beta)))
-        else:
-            term, part = (
-                linear_term(estimate, hypothesis.index),
-                estimate.mean.parts[hypothesis.index],
-            )
-            own, name = term.in_user_units(self._beta[None, part]), term.name
-            errors = uncertainty.coefficient_root(hypothesis.index)
-        root, bound = hypothesis.apply(errors), hypothesis.absolute().apply(np.abs(errors))
-        root *= np.linalg.norm(root, axis=0) > 1e-10 * np.linalg.norm(bound, axis=0)
-        # Repeated rows of L or M, and the constraints on confounded terms, test nothing.
-        rows, columns = (
-            _independent(np.moveaxis(root, k, 0).reshape(root.shape[k], -1)) for k in (1, 2)
-        )
-        self._estimates = hypothesis.apply(own)[0][np.ix_(rows, columns)]
-        root = root[:, rows][:, :, columns].reshape(len(root), self._estimates.size)
-        if root.size == 0 or len(_independent(root.T)) < root.shape[1]:
-            raise InputError(
-                f"The hypothesis cannot be tested: the coefficients of {name} that it "
-                "involves are confounded with other terms or covariates. Remove those, or test "
-                "other contrasts."
-            )
+        self.uncertainty, self._beta = uncertainty, uncertainty.beta
+        contrasts, self._is_table = hypothesis.contrasts, hypothesis.is_table
+        self._estimates = contrasts @ self._beta
+        root = uncertainty.root_of(contrasts.reshape(self._estimates.size, -1))
         self._basis, self._triangle = np.linalg.qr(root)
+        self._scores = np.linalg.solve(self._triangle.T, self._estimates.ravel())
+
+    def _one_f(self) -> np.ndarray:
+        """The table in which all four statistics are functions of one F."""
+        F, count, error_df = kenward_roger_f(self.uncertainty, self._basis, self._scores)
+        if not error_df > 0:
+            raise InputError(
+                f"The data leave too few degrees of freedom for error to test {count} contrasts "
+                "at once. Test fewer, through L or M."
+            )
+        return manova_table(np.full((1, count), np.sqrt(F)), min(error_df, 1 / _KNOWN))
 
     def table(self) -> np.ndarray:
+        if not self._is_table:
+            return self._one_f()
         corrected, _, spread = self.uncertainty.kenward_roger(self._basis)
         m, r = self._estimates.shape
         error_df = r * m * (m + 1) / max(spread, _KNOWN)
@@ -158,8 +67,7 @@ class _Test:
 
     def null_beta(self) -> np.ndarray:
         """The coefficients closest to the fitted ones under which the hypothesis holds."""
-        errors = self._basis @ np.linalg.solve(self._triangle.T, self._estimates.ravel())
-        return self._beta - errors @ self.uncertainty.beta_root
+        return self._beta - self._basis @ self._scores @ self.uncertainty.beta_root
 
 
 def _null_statistics(

@@ -108,15 +108,10 @@ class Uncertainty(ThetaUncertainty):
     def _gradient(self, theta: np.ndarray) -> np.ndarray:
         """That of the objective, with the best β."""
 
-    @property
-    @abstractmethod
-    def _precision(self) -> np.ndarray:
-        """Roughly the summed inverse variances in each cell of a mean of `fastarray.mean`."""
-
     @cached_property
     @abstractmethod
     def beta_root(self) -> np.ndarray:
-        """The root of the constrained coefficients."""
+        """The root of `beta`."""
 
     @abstractmethod
     def root_of(self, contrasts: Any) -> np.ndarray:
@@ -173,11 +168,6 @@ class Uncertainty(ThetaUncertainty):
 
         It is exactly zero for those that a constraint fixes.
         """
-        term, part = linear_term(self.estimate, index), self.estimate.mean.parts[index]
-        root = term.in_user_units(self.beta_root[:, part])
-        # Rounding leaves a trace, which is tiny beside the error with all else known.
-        lengths = self.estimate.mean.jacobian(self.beta).squared_lengths(self._precision)
-        least = term.in_user_units(
-            np.diag(1 / np.sqrt(np.where(lengths > 0, lengths, np.inf)[part]))
-        )
-        return root * (np.linalg.norm(root, axis=0) > 1e-9 * np.linalg.norm(least, axis=0))
+        term, mean = linear_term(self.estimate, index), self.estimate.mean
+        root = term.in_user_units(mean.reported(self.beta_root, index))
+        return root * ~mean.reporting.fixed(mean.among_linear(index))

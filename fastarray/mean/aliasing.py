@@ -6,11 +6,9 @@ import numpy as np
 
 from fastarray import compute
 from fastarray.compute import machine
+from fastarray.mean.estimability import NullSpace
+from fastarray.mean.rounding import MARGIN, NEARLY_SPANNED, ROUNDING, column_noise
 
-# A column whose squared sine to the others is below this is replaced by its residual from them.
-_NEARLY_SPANNED = 1e-4
-_SPANNED = 1e-10  # a residual this short, beside its column, is rounding
-_NEGLIGIBLE = 1e-7  # of a null direction, or of a contrast along it
 _BATCH_ENTRIES = 2**22  # of the residuals that are dense at one time
 
 
@@ -24,12 +22,6 @@ def _sparse(dense: np.ndarray, least: np.ndarray | float) -> Any:
     return sparse.csc_array(np.where(np.abs(dense) > least, dense, 0.0))
 
 
-def estimable(contrasts: Any, null: Any) -> np.ndarray:
-    """Mark the rows of a sparse matrix that no `null` direction of the coefficients changes."""
-    excess = abs(contrasts @ null) - _NEGLIGIBLE * (abs(contrasts) @ abs(null))
-    return (excess > 0).sum(axis=1) == 0
-
-
 def _well_spread(columns: Any, first: np.ndarray) -> np.ndarray:
     """Mark a set of unit columns that are far from dependent. The `first` are orthogonal."""
     rest = columns[:, np.flatnonzero(~first)]
@@ -39,33 +31,39 @@ def _well_spread(columns: Any, first: np.ndarray) -> np.ndarray:
     cross = columns[:, np.flatnonzero(first)].T @ rest
     good = first.copy()
     good[~first] = compute.independent_columns(
-        (rest.T @ rest - cross.T @ cross).toarray(), _NEARLY_SPANNED
+        (rest.T @ rest - cross.T @ cross).toarray(), NEARLY_SPANNED
     )
     return good
 
 
-def _residuals(columns: Any, others: Any) -> tuple[Any, Any]:
-    """Those of some columns from their least-squares fit on `others`, and its coefficients."""
+def _residuals(columns: Any, others: Any) -> tuple[Any, Any, np.ndarray]:
+    """Those of some columns from their least-squares fit on `others`; the fit; their lengths."""
     from scipy import sparse
     from scipy.sparse.linalg import splu
 
-    solve, found = splu(sparse.csc_array(others.T @ others)).solve, []
+    solve, residuals, fits, sizes = splu(sparse.csc_array(others.T @ others)).solve, [], [], []
     step = max(1, _BATCH_ENTRIES // columns.shape[0])
     for start in range(0, columns.shape[1], step):
         given = columns[:, start : start + step].toarray()
         fitted = solve(others.T @ given)
         fitted += solve(others.T @ (given - others @ fitted))
-        left = given - others @ (fitted := _sparse(fitted, 1e-14)).toarray()
-        found.append((_sparse(left, 1e-14 * np.abs(given).max(axis=0)), fitted))
-    return tuple(sparse.hstack(part, format="csc") for part in zip(*found, strict=True))  # type: ignore[return-value]
+        sizes.append(np.linalg.norm(given - others @ fitted, axis=0))
+        fits.append(_sparse(fitted, ROUNDING))
+        left = given - (others @ fits[-1]).toarray()
+        residuals.append(_sparse(left, ROUNDING * np.abs(given).max(axis=0)))
+    return sparse.hstack(residuals, "csc"), sparse.hstack(fits, "csc"), np.concatenate(sizes)
 
 
-def _by_last_column(null: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Null directions that each end in a 1, on a column where the others have 0; those columns."""
-    null, last = null / np.abs(null).max(axis=0, initial=0.0), np.full(null.shape[1], -1)
+def _by_last_column(null: np.ndarray, floors: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Null directions that each end in a 1, on a column where the others have 0; those columns.
+
+    An entry below the floor of its row may be rounding.
+    """
+    last = np.full(null.shape[1], -1)
     for _ in last:
         open_ = np.flatnonzero(last < 0)
-        row = np.flatnonzero((np.abs(null[:, open_]) > _NEGLIGIBLE).any(axis=1))[-1]
+        clarity = np.abs(null[:, open_]).max(axis=1) / floors
+        row = np.flatnonzero(clarity >= min(1.0, clarity.max()))[-1]
         column = open_[np.abs(null[row, open_]).argmax()]
         pivot, others = null[:, column] / null[row, column], np.flatnonzero(null[row])
         null[:, others] -= np.outer(pivot, null[row, others])
@@ -86,8 +84,7 @@ class Aliasing:
         Well-conditioned columns with the same span, so that dates and powers cost no precision.
     to_beta : sparse (p, rank)
         ``basis = design @ to_beta``, with zeros in the aliased rows.
-    null : sparse (p, p − rank)
-        The changes of coefficients that no row would notice.
+    null : NullSpace
     """
 
     def __init__(self, design: Any, parts: list[slice]) -> None:
@@ -103,28 +100,36 @@ class Aliasing:
                 first[part] = True
                 break
         first, mix = first[kept], sparse.eye_array(len(lengths), format="csc")[:, kept]
-        null, left = [np.zeros((len(lengths), 0))], np.ones(len(kept))
+        entries = design.tocoo()
+        noise = sparse.diags_array(column_noise(entries.data, entries.col, len(units)) / units)
+        found, bounds = [mix[:, :0]], [np.zeros(0)]
         while not (good := _well_spread(columns, first)).all():
             sound, poor = np.flatnonzero(good), np.flatnonzero(~good)
-            residuals, fitted = _residuals(columns[:, poor], columns[:, sound])
-            changed, sizes = mix[:, poor] - mix[:, sound] @ fitted, _lengths(residuals)
-            fresh = sizes * left[poor] > _SPANNED
-            null.append(changed[:, np.flatnonzero(~fresh)].toarray())
+            residuals, fitted, sizes = _residuals(columns[:, poor], columns[:, sound])
+            changed = mix[:, poor] - mix[:, sound] @ fitted
+            fresh = sizes > _lengths(noise @ changed)
+            found.append(changed[:, np.flatnonzero(~fresh)])
+            bounds.append(MARGIN * (sizes[~fresh] + ROUNDING * _lengths(found[-1])))
             scales = sparse.diags_array(1 / np.where(fresh, sizes, 1.0), format="csc")[:, fresh]
             columns = sparse.hstack([columns[:, sound], residuals @ scales], format="csc")
             mix = sparse.hstack([mix[:, sound], changed @ scales], format="csc")
             first = np.append(first[sound], np.zeros(fresh.sum(), dtype=bool))
-            left = np.append(left[sound], (sizes * left[poor])[fresh])
-        directions, spanned = _by_last_column(np.hstack(null))
-        directions = _sparse(directions, _NEGLIGIBLE / 100)
+        null, bound = sparse.hstack(found, format="csc"), np.concatenate(bounds)
+        each = sparse.eye_array(len(units), format="csc")
+        to_errors = sparse.hstack([mix, each], format="csr")
+        directions, spanned = _by_last_column(null.toarray() / bound, _lengths(to_errors.T))
+        directions = _sparse(directions, ROUNDING)
         self.aliased = self.empty | np.isin(np.arange(len(lengths)), spanned)
-        to_user = sparse.diags_array(1 / units)
         self.basis = sparse.csr_array(columns)
         self.to_beta = sparse.csr_array(
             sparse.diags_array(~self.aliased / units) @ (mix - directions @ mix.tocsr()[spanned])
         )
-        empty = sparse.eye_array(len(lengths), format="csc")[:, np.flatnonzero(self.empty)]
-        self.null = sparse.hstack([to_user @ directions, empty], format="csc")
+        to_user, empty = sparse.diags_array(1 / units), each[:, np.flatnonzero(self.empty)]
+        self.null = NullSpace(
+            sparse.hstack([to_user @ null, empty], format="csc"),
+            np.append(bound, np.full(empty.shape[1], ROUNDING)),
+            to_user @ to_errors,
+        )
 
     def log_scale(self) -> float:
         """What log|X'WX| gains when X is the columns that are not aliased, and not the `basis`."""

@@ -10,6 +10,7 @@ import numpy as np
 
 from fastarray.data.covariates import Covariates
 from fastarray.data.grid import Grid
+from fastarray.mean.rounding import ROUNDING
 
 # A tensor with a label for each dimension. Integer labels are the axes of the data.
 Operand = tuple[np.ndarray, tuple[Hashable, ...]]
@@ -101,6 +102,7 @@ class LinearTerm(MeanTerm):
 
     Each of `labels` names a dimension of the coefficients: an axis of the data, where they are
     free, or the last dimension of one of the `designs`, which `covariates` may describe.
+    `noise` says, for the columns of such designs, what share of them may be rounding.
     """
 
     def __init__(
@@ -110,9 +112,10 @@ class LinearTerm(MeanTerm):
         labels: Sequence[Hashable],
         designs: Sequence[Operand] = (),
         covariates: dict[Hashable, Covariates] | None = None,
+        noise: dict[Hashable, np.ndarray] | None = None,
     ) -> None:
         self.name, self.grid, self.labels, self.designs = name, grid, tuple(labels), list(designs)
-        self.covariates = covariates or {}
+        self.covariates, self.noise = covariates or {}, noise or {}
         sizes: dict[Hashable, int] = dict(enumerate(grid.shape))
         for design, own in designs:
             sizes.update(zip(own, design.shape, strict=True))
@@ -166,14 +169,39 @@ class LinearTerm(MeanTerm):
             (values.ravel(), indices, width * np.arange(count + 1)), (count, self.size)
         )
 
-    def in_user_units(self, stack: np.ndarray) -> np.ndarray:
-        """(k, …): coefficients of the columns that the user gave, from (k, size) of ours."""
-        tensor = stack.reshape(len(stack), *self.shape)
+    def along_covariates(
+        self, stack: np.ndarray, matrices: dict[Hashable, np.ndarray]
+    ) -> np.ndarray:
+        """(k, …): flat coefficients, with some of their dimensions multiplied by matrices."""
+        pairs = zip(self.labels, self.shape, strict=True)
+        tensor = stack.reshape(
+            len(stack), *(matrices[x].shape[1] if x in matrices else m for x, m in pairs)
+        )
         for position, label in enumerate(self.labels, 1):
-            if label in self.covariates:
-                moved = np.tensordot(self.covariates[label].to_basis, tensor, (1, position))
+            if label in matrices:
+                moved = np.tensordot(matrices[label], tensor, (1, position))
                 tensor = np.moveaxis(moved, 0, position)
         return tensor
+
+    def in_user_units(self, stack: np.ndarray) -> np.ndarray:
+        """(k, …): coefficients of the columns that the user gave, from (k, size) of ours."""
+        return self.along_covariates(stack, {x: own.to_basis for x, own in self.covariates.items()})
+
+    def in_own_basis(self, contrasts: np.ndarray) -> np.ndarray:
+        """(k, size): functions of our coefficients, from the same functions of the user's."""
+        matrices = {label: own.to_basis.T for label, own in self.covariates.items()}
+        return self.along_covariates(contrasts, matrices).reshape(len(contrasts), self.size)
+
+    def column_noise(self, counts: np.ndarray) -> np.ndarray:
+        """(size,): the length of each column's rounding, on cells with these counts."""
+        free = [label for label in self.labels if isinstance(label, int)]
+        reach = np.sqrt(LinearTerm(self.name, self.grid, free).adjoint(counts[None]))
+        pairs = zip(self.labels, self.shape, strict=True)
+        shares = np.full(self.shape, ROUNDING)
+        for position, label in enumerate(self.labels):
+            if label in self.noise:
+                shares += self.noise[label].reshape(-1, *(1,) * (len(self.shape) - position - 1))
+        return (shares * reach.reshape([m if x in free else 1 for x, m in pairs])).ravel()
 
     def describe(self, coefficients: np.ndarray) -> np.ndarray:
         return self.in_user_units(coefficients[None])[0, ...]

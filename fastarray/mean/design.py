@@ -59,15 +59,23 @@ class Design:
         empty = sparse.csr_array((len(cells[0]), 0))
         return sparse.hstack([empty, *(term.rows(cells) for term in self.terms)], format="csr")
 
-    def squared_lengths(self, weights: np.ndarray) -> np.ndarray:
-        """The diagonal of `gram`."""
-        if self.is_cell_means:
-            return self.adjoint(weights[None])[0]
+    def squared(self) -> "Design":
+        """The design whose entries are the squares of these."""
         squared = [
             LinearTerm(t.name, self.grid, t.labels, [(d**2, labels) for d, labels in t.designs])
             for t in self.terms
         ]
-        return Design(squared, self.grid).adjoint(weights[None])[0]
+        return Design(squared, self.grid)
+
+    def squared_lengths(self, weights: np.ndarray) -> np.ndarray:
+        """The diagonal of `gram`."""
+        return (self if self.is_cell_means else self.squared()).adjoint(weights[None])[0]
+
+    def noise(self, counts: np.ndarray) -> np.ndarray:
+        """(size,): the length of each column's rounding, on cells with these counts."""
+        if self.is_cell_means or not self.terms:
+            return np.zeros(self.size)
+        return np.concatenate([term.column_noise(counts) for term in self.terms])
 
     def gram(self, weights: np.ndarray) -> np.ndarray:
         """``X' diag(w) X``, for weights that have been summed down to `shape`."""

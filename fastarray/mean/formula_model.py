@@ -25,35 +25,66 @@ class FormulaModel:
 
     def __init__(self, formula: Formula, data: Observations) -> None:
         self.spec, self.grid, self.size = formula, data.grid, len(formula.names)
-        self._observed, ends = formula.settings(data), np.cumsum([0, *formula.widths()]).tolist()
-        self.aliasing = Aliasing(
-            formula.design(self._observed, data.n_obs),
-            [slice(*pair) for pair in itertools.pairwise(ends)],
-        )
+        self._observed, self._n_obs = formula.settings(data), data.n_obs
+        self.aliasing = self._aliasing(formula.design(self._observed, data.n_obs))
         self.basis, self.to_beta = self.aliasing.basis, self.aliasing.to_beta
         self.null = self.aliasing.null
 
+    def _aliasing(self, design: Any) -> Aliasing:
+        ends = np.cumsum([0, *self.spec.widths()]).tolist()
+        return Aliasing(design, [slice(*pair) for pair in itertools.pairwise(ends)])
+
+    @cached_property
+    def unknown(self) -> np.ndarray:
+        """Mark the coefficients that have no value: the aliased ones, and those not estimable.
+
+        A covariate that only repeats earlier ones and a constant is left out, as in `Regression`.
+        """
+        from scipy import sparse
+
+        spec, aliasing = self.spec, self.aliasing
+        if np.array_equal(aliasing.aliased, aliasing.empty):
+            return aliasing.aliased
+        is_covariate = [
+            len(product.parts) == 1 and product.parts[0][2] is None
+            for products in spec.effects.values()
+            for product in products
+        ]
+        covariates = np.flatnonzero(np.repeat(is_covariate, spec.widths()))
+        if aliasing.aliased[covariates].any():
+            design, kept = spec.design(self._observed, self._n_obs), np.ones(self.size)
+            alone = sparse.hstack(
+                [sparse.csr_array(np.ones((self._n_obs, 1))), design[:, covariates]]
+            )
+            kept[covariates] = ~(Aliasing(alone, []).aliased[1:] & aliasing.aliased[covariates])
+            aliasing = self._aliasing(design @ sparse.diags_array(kept))
+        return self.aliasing.aliased | ~aliasing.null.estimable(sparse.eye_array(self.size))
+
     def warn_of_aliased(self) -> None:
         """Name the columns that have no coefficient."""
-        empty, names = self.aliasing.empty, np.array(self.spec.names, dtype=object)
-        reasons = {
-            "have no observation": empty,
-            "are aliased with earlier ones": self.aliasing.aliased & ~empty,
-        }
-        for reason, which in reasons.items():
-            if which.any():
-                warn(
-                    f"In the mean, {which.sum():,} column(s) {reason}, and get no coefficient: "
-                    f"{list_some(names[which])}."
+        empty, aliased = self.aliasing.empty, self.aliasing.aliased
+        names = np.array(self.spec.names, dtype=object)
+
+        def sentence(reason: str, which: np.ndarray) -> str:
+            return (
+                f"In the mean, {which.sum():,} column(s) {reason}, and get no coefficient: "
+                f"{list_some(names[which])}."
+            )
+
+        if empty.any():
+            warn(sentence("have no observation", empty))
+        if (aliased & ~empty).any():
+            message = sentence("are aliased with earlier ones", aliased & ~empty)
+            if (others := names[self.unknown & ~aliased]).size:
+                message += (
+                    f" So the data cannot determine {list_some(others)} either; means() and "
+                    "anova() give what they can."
                 )
+            warn(message)
 
     def reml_offset(self) -> float:
         """What log|X'WX| gains when X is the user's columns and not our basis."""
         return self.aliasing.log_scale()
-
-    def constrained(self, beta: np.ndarray) -> np.ndarray:
-        """The coefficients as they are reported."""
-        return beta
 
     def describe(self, beta: np.ndarray) -> list[Any]:
         """What a saved fit holds."""

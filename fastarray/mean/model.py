@@ -1,6 +1,8 @@
 """A whole mean model, with one vector β of coefficients."""
 
 import math
+from collections.abc import Iterator
+from dataclasses import replace
 from functools import cached_property
 from typing import Any
 
@@ -10,11 +12,13 @@ from fastarray.compute import elementwise
 from fastarray.data.contract import Data
 from fastarray.data.grid import seen_levels
 from fastarray.errors import InputError
-from fastarray.mean.base import LinearTerm, Mean
+from fastarray.mean.base import LinearTerm, Mean, MeanTerm
 from fastarray.mean.cells import Cells
 from fastarray.mean.covariates import well_conditioned
 from fastarray.mean.design import Design, parts_of, varying_shape
+from fastarray.mean.estimability import NullSpace
 from fastarray.mean.identification import Identification
+from fastarray.mean.reporting import Reporting
 
 
 class MeanModel:
@@ -22,10 +26,15 @@ class MeanModel:
 
     Attributes
     ----------
+    terms : list of MeanTerm
+        The user's, with well-conditioned covariates. Their coefficients are the `parts` of β.
     linear : Design
-        The linear terms, whose coefficients are ``β[is_linear]``.
+        The linear terms, and any that the `identification` adds, whose coefficients end β. They
+        are ``β[is_linear]``.
     identification : Identification
         Of the linear terms.
+    reporting : Reporting
+        What their coefficients mean to the user.
     active : (size,) bool
         The coefficients that the optimisers move.
     """
@@ -40,47 +49,72 @@ class MeanModel:
                 f"not {type(mean).__name__}."
             )
         self.spec, self.grid = mean, grid
-        self.terms = [
-            well_conditioned(t) if isinstance(t, LinearTerm) else t for t in mean.terms(grid)
-        ]
+        self.terms, offsets = well_conditioned(mean.terms(grid))
         self.shape, self.parts = varying_shape(self.terms, grid), parts_of(self.terms)
+        self.counts = data.counts(self.shape)
+        given = Design([t for t in self.terms if isinstance(t, LinearTerm)], grid)
+        own_counts = elementwise.sum_to(given.shape, self.counts)
+        self.identification = Identification(given, own_counts)
+        self.linear = self.identification.design
+        offsets = [
+            replace(own, source=self.among_linear(own.source), host=self.among_linear(own.host))
+            for own in offsets
+        ]
+        self.reporting = Reporting(given, own_counts, self.identification, offsets)
+        self._given = given
+        every: list[MeanTerm] = [*self.terms, *self.linear.terms[len(given.terms) :]]
+        self._fitted = list(zip(every, parts_of(every), strict=True))
         self.is_linear = np.repeat(
-            np.array([isinstance(term, LinearTerm) for term in self.terms], dtype=bool),
-            [term.size for term in self.terms],
+            np.array([isinstance(term, LinearTerm) for term in every], dtype=bool),
+            [term.size for term in every],
         )
         self.size = len(self.is_linear)
-        self.counts = data.counts(self.shape)
-        self.linear = Design([t for t in self.terms if isinstance(t, LinearTerm)], grid)
-        own_counts = elementwise.sum_to(self.linear.shape, self.counts)
-        self.identification = Identification(self.linear, own_counts)
         self.active = ~self.is_linear
         self.active[self.is_linear] = self.identification.active
+
+    def among_linear(self, index: int) -> int:
+        """A linear term's position among those that are linear."""
+        return sum(isinstance(term, LinearTerm) for term in self.terms[:index])
 
     def value(self, beta: np.ndarray) -> np.ndarray:
         """The mean, of `shape`."""
         total = np.zeros(self.shape)
-        for term, part in zip(self.terms, self.parts, strict=True):
+        for term, part in self._fitted:
             total += term.value(beta[part])
         return total
 
+    def by_term(self, reported: np.ndarray, index: int) -> np.ndarray:
+        """One linear term's part of (k, any) coefficients that come from `reporting`."""
+        return reported[:, self._given.parts[self.among_linear(index)]]
+
+    def reported(self, stack: np.ndarray, index: int) -> np.ndarray:
+        """One linear term's constrained coefficients, in its own basis, for (k, size) rows β."""
+        return self.by_term(self.reporting.reported(stack[:, self.is_linear]), index)
+
     def describe(self, beta: np.ndarray) -> list[Any]:
         """Each term's coefficients, in the user's terms."""
+        linear = self.reporting.reported(beta[None, self.is_linear])
         return [
-            term.describe(beta[part]) for term, part in zip(self.terms, self.parts, strict=True)
+            term.describe(
+                self.by_term(linear, i)[0] if isinstance(term, LinearTerm) else beta[part]
+            )
+            for i, (term, part) in enumerate(zip(self.terms, self.parts, strict=True))
         ]
 
     def restore(self, descriptions: list[Any]) -> np.ndarray:
-        """The inverse of `describe`, up to rounding."""
+        """A β with the mean that was described, up to rounding."""
         pairs = zip(self.terms, descriptions, strict=True)
-        return np.concatenate([np.zeros(0), *(term.restore(own) for term, own in pairs)])
+        own = np.concatenate([np.zeros(0), *(term.restore(own) for term, own in pairs)])
+        beta = np.append(own, np.zeros(self.size - len(own)))
+        beta[self.is_linear] = self.reporting.fitted(own[self.is_linear[: len(own)]])
+        return beta
 
     def jacobian(self, beta: np.ndarray) -> Design:
         """The derivatives of the mean by β."""
-        if len(self.linear.terms) == len(self.terms):
+        if len(self.linear.terms) == len(self._fitted):
             return self.linear
-        pairs = zip(self.terms, self.parts, strict=True)
         return Design(
-            [own for term, part in pairs for own in term.linearise(beta[part])], self.grid
+            [own for term, part in self._fitted for own in term.linearise(beta[part])], self.grid
         )
 
     @property
@@ -95,7 +129,7 @@ class MeanModel:
         return {axis for term in self.terms for axis in term.axes}
 
     @property
-    def null(self) -> Any:
+    def null(self) -> NullSpace:
         """That of the `identification`."""
         return self.identification.null
 
@@ -125,26 +159,25 @@ class MeanModel:
         """The number of cells of the mean's own shape whose levels all have an observation."""
         return math.prod(len(seen_levels(self.counts, (k,))) for k in range(len(self.shape)))
 
-    def term_jacobian(self, beta: np.ndarray, index: int) -> Design:
-        """The derivatives of the mean by one term's coefficients."""
-        return Design(self.terms[index].linearise(beta[self.parts[index]]), self.grid)
+    def term_jacobians(self, beta: np.ndarray) -> Iterator[tuple[slice, Design]]:
+        """Each term's part of β in turn, and the derivatives by it at β as it is by then."""
+        for term, part in self._fitted:
+            yield part, Design(term.linearise(beta[part]), self.grid)
 
     def identify(self, beta: np.ndarray) -> Identification:
         """The rank of the whole mean at β."""
         if self.is_linear.all():
             return self.identification
-        return Identification(self.jacobian(beta), self.counts)
-
-    def constrained(self, beta: np.ndarray) -> np.ndarray:
-        """The coefficients as they are reported, for the same mean of the observed cells."""
-        beta = beta.copy()
-        beta[self.is_linear] = self.identification.constrain(beta[None, self.is_linear])[0]
-        return beta
+        among = np.ones(self.size, dtype=bool)
+        among[np.flatnonzero(self.is_linear)[self.identification.replaced]] = False
+        return Identification(self.jacobian(beta), self.counts, among)
 
     def reml_offset(self) -> float:
         """What log|X'WX| gains when X is the user's columns and not our basis."""
-        logs = np.concatenate([np.zeros(0), *(t.log_column_scales() for t in self.linear.terms)])
-        return 2.0 * float(logs[self.identification.active].sum())
+        found = self.identification
+        logs = np.concatenate([np.zeros(0), *(t.log_column_scales() for t in self._given.terms)])
+        further = logs[found.replaced] - np.log(found.pure_mixes[:, found.replaced].diagonal())
+        return 2.0 * float(np.append(logs, further)[found.active].sum())
 
     def same_contrasts(self, other: "MeanModel", observed: np.ndarray) -> bool:
         """Whether two linear means define the same restricted likelihood.

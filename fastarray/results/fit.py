@@ -17,9 +17,10 @@ from fastarray.estimation.estimate import Estimate
 from fastarray.inference import imputation
 from fastarray.inference.coefficients import coefficients, dimensions, fitted_mean, mean_elsewhere
 from fastarray.inference.criteria import information_criteria
-from fastarray.inference.hypothesis import read_hypothesis, run_test
+from fastarray.inference.hypothesis import run_test
 from fastarray.inference.manova import STATISTICS
 from fastarray.inference.prediction import predict
+from fastarray.inference.restrictions import read_hypothesis
 from fastarray.inference.standard_errors import StandardErrors
 from fastarray.mean.base import LinearTerm
 from fastarray.mean.formula import Formula

@@ -11,6 +11,7 @@ import numpy as np
 from fastarray.cov.base import Description
 from fastarray.cov.model import CovarianceModel
 from fastarray.mean.base import LinearTerm
+from fastarray.mean.covariates import orthonormal
 from fastarray.mean.model import MeanModel
 
 _FLOOR = 1e-8  # the share of each variance that was kept as noise
@@ -95,7 +96,8 @@ def _coefficients(beta: _Coordinates, term: Any) -> Any:
     """Format 1 held those of each design's Gram-Schmidt basis, with entries of mean square 1."""
     if not isinstance(term, LinearTerm):
         return [beta.read(size, term.rank) for size in term.grid.shape[1:]]
-    return term.in_user_units(beta.read(1, term.size))[0, ...]
+    own = orthonormal(term)
+    return own.in_user_units(beta.read(1, own.size))[0, ...]
 
 
 def meaning(saved: dict[str, Any], cov: CovarianceModel, mean: MeanModel) -> dict[str, Any]:
@@ -107,7 +109,7 @@ def meaning(saved: dict[str, Any], cov: CovarianceModel, mean: MeanModel) -> dic
         {"scale": scale, "factors": [_factor(theta, c.structure) for c in cov.of_term(term)]}
         for term, scale in enumerate(scales.tolist())
     ]
-    coefficients = [_coefficients(beta, term) for term in mean.terms]
+    coefficients = [_coefficients(beta, term) for term in mean.spec.terms(mean.grid)]
     if theta.rest.size or beta.rest.size:
         raise ValueError("it has more parameters than its model")
     return {"terms": terms, "coefficients": coefficients}

@@ -195,8 +195,11 @@ def test_hypotheses_that_the_data_cannot_address():
     with pytest.warns(fa.DataWarning, match="No observation"):
         fit = fa.fit(y)
     with pytest.raises(fa.InputError, match="no observation"):
-        fit.test([1])
-    assert fit.test([1], M=np.eye(6)[:, 1:]).loc["wilks", "df1"] == 5
+        fit.test([1], M=np.eye(6)[0])
+    with pytest.warns(fa.DataWarning, match="5 of its 6 contrasts.*coefficient '0, 0' of Cells"):
+        part = fit.test([1])
+    assert part.loc["wilks", "df1"] == 5
+    assert_allclose(part, fit.test([1], M=np.eye(6)[:, 1:]), rtol=1e-8)
 
 
 def test_a_doubtful_fit_gives_a_warning():

@@ -142,7 +142,7 @@ def estimate_records(
                 raise
         finally:
             progress.close()
-        theta, beta = cov.normalise(progress.point.theta), mean.constrained(progress.point.beta)
+        theta, beta = cov.normalise(progress.point.theta), progress.point.beta
         if objective.first_information is not None:
             checks.warn_of_absorbed(cov, objective.first_information)
         n_uninformed = checks.warn_of_unpaired(likelihood.plan.terms)

@@ -17,7 +17,6 @@ from fastarray.errors import InputError
 from fastarray.estimation.records.estimate import RecordEstimate
 from fastarray.inference.prediction import Extension
 from fastarray.inference.records.conditional import RecordConditional, Summary
-from fastarray.mean.aliasing import estimable
 from fastarray.solvers.averages import Average
 
 
@@ -59,7 +58,7 @@ class Cells:
         self.mean_rows, unknown = estimate.mean.rows(known, self.size)
         for column in estimate.mean.columns:
             unknown |= is_new.get(column, self._lacking.get(column, False))
-        unknown |= ~estimable(self.mean_rows, estimate.mean.null)
+        unknown |= ~estimate.mean.null.estimable(self.mean_rows)
         self.mean = np.where(unknown, np.nan, self.mean_rows @ estimate.point.beta)
 
     def _columns(self, term: int) -> set[int]:

@@ -13,7 +13,6 @@ from fastarray.data.observations import Observations
 from fastarray.estimation.records.estimate import RecordEstimate
 from fastarray.factors import Factor
 from fastarray.inference.prediction import Extension, factor_on
-from fastarray.mean.aliasing import estimable
 from fastarray.solvers.records.plan import joined
 from fastarray.solvers.records.terms import TermMatrix, TermRows
 
@@ -213,7 +212,7 @@ def predict_rows(estimate: RecordEstimate, rows: Observations) -> tuple[np.ndarr
     """The means and standard deviations of other observations, with all their effects."""
     design, unknown = estimate.mean.rows(dict(enumerate(rows.codes)), rows.n_obs)
     conditional = RecordConditional(estimate, rows, list(range(estimate.cov.n_terms)), noise=True)
-    unknown |= conditional.no_mean | ~estimable(design, estimate.mean.null)
+    unknown |= conditional.no_mean | ~estimate.mean.null.estimable(design)
     values = np.where(unknown, np.nan, design @ estimate.point.beta + conditional.mean())
     wanted, std = np.flatnonzero(~(unknown | conditional.no_variance)), np.full(rows.n_obs, np.nan)
     std[wanted] = np.sqrt(conditional.variances(Summary.picking(wanted, rows.n_obs))[0])

@@ -8,7 +8,6 @@ import numpy as np
 from fastarray.compute import machine
 from fastarray.estimation.records.estimate import RecordEstimate
 from fastarray.estimation.records.local_model import Quadratic
-from fastarray.estimation.records.means import CellMean
 from fastarray.estimation.records.objective import RecordSolution
 from fastarray.inference.uncertainty import AFFORDABLE, Correction, Uncertainty
 from fastarray.solvers.records.changes import Changes
@@ -57,18 +56,9 @@ class RecordUncertainty(Uncertainty):
     def _gradient(self, theta: np.ndarray) -> np.ndarray:
         return RecordSolution(self._likelihood, theta, informed=False).theta_gradient
 
-    @property
-    def _precision(self) -> np.ndarray:
-        assert isinstance(self.estimate.mean, CellMean)
-        return self.estimate.mean.counts / max(
-            term.variances().max() for term in self._system.terms
-        )
-
     @cached_property
     def beta_root(self) -> np.ndarray:
-        mean = self.estimate.mean
-        root = self._system.effects.mean_root(self._likelihood.to_beta.T.toarray())
-        return mean.identification.constrain(root) if isinstance(mean, CellMean) else root
+        return self._system.effects.mean_root(self._likelihood.to_beta.T.toarray())
 
     def root_of(self, contrasts: Any) -> np.ndarray:
         own = contrasts @ self._likelihood.to_beta

@@ -1,22 +1,21 @@
 """The mean's coefficients: their table, and their covariance."""
 
 from collections.abc import Iterator
-from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from fastarray.arguments import upper_probability
 from fastarray.compute import machine
-from fastarray.data.labels import label_text
 from fastarray.errors import InputError
 from fastarray.estimation.estimate import Estimate
-from fastarray.inference.coefficients import coefficients, dimensions
+from fastarray.inference.coefficients import coefficient_names, coefficients, untouched_coefficients
 from fastarray.inference.contrasts import Contrasts, errors_and_df, formula_of, is_corrected
 from fastarray.inference.uncertainty import Uncertainty, linear_term
-from fastarray.mean.aliasing import estimable
 from fastarray.mean.base import LinearTerm
 from fastarray.mean.formula import Formula
+
+_NOT_ESTIMABLE = "not estimable: the observed cells do not separate it from other coefficients"
 
 
 class _Term(NamedTuple):
@@ -27,11 +26,11 @@ class _Term(NamedTuple):
 
 
 def formula_coefficients(estimate: Estimate) -> Any:
-    """A Series by name, with NaN for the aliased ones."""
+    """A Series by name, with NaN for those that are aliased or not estimable."""
     import pandas as pd
 
     model, from_fitted = formula_of(estimate)
-    values = np.where(model.aliasing.aliased, np.nan, from_fitted @ estimate.point.beta)
+    values = np.where(model.unknown, np.nan, from_fitted @ estimate.point.beta)
     return pd.Series(values, pd.Index(model.spec.names, name="coefficient"))
 
 
@@ -48,29 +47,34 @@ def _terms(uncertainty: Uncertainty, only: int | None) -> Iterator[_Term]:
             raise InputError(f"A formula is one term of the mean, so there is no term {only!r}.")
         contrasts, values = Contrasts(uncertainty), formula_coefficients(estimate)
         aliasing, each = contrasts.model.aliasing, sparse.eye_array(len(values), format="csr")
+        is_known = values.notna().to_numpy()
         notes = np.select(
-            [aliasing.empty, aliasing.aliased, ~estimable(each, aliasing.null)],
-            ["no observation", "aliased", "it also holds the effects of aliased columns"],
+            [aliasing.empty, aliasing.aliased, ~is_known, ~aliasing.null.estimable(each)],
+            [
+                "no observation",
+                "aliased",
+                _NOT_ESTIMABLE,
+                "it also holds the effects of aliased columns",
+            ],
             "",
         )
-        yield _Term(index(0, values.index), values.to_numpy(), contrasts.root(each), notes)
+        root = contrasts.root(each) * is_known
+        yield _Term(index(0, values.index), values.to_numpy(), root, notes)
         return
     linear = [i for i, term in enumerate(estimate.mean.terms) if isinstance(term, LinearTerm)]
     if not linear and only is None:
         raise InputError("The mean has no linear term, so there are no coefficients to tabulate.")
     for number in linear if only is None else [only]:
-        term, own = linear_term(estimate, number), np.asarray(coefficients(estimate, number))
-        each = [
-            labels or range(m) for labels, m in zip(dimensions(term)[1], own.shape, strict=True)
-        ]
-        names = [", ".join(map(label_text, labels)) or "constant" for labels in product(*each)]
-        own, root = own.ravel(), uncertainty.coefficient_root(number).reshape(-1, own.size)
+        names = coefficient_names(linear_term(estimate, number))
+        own = np.ravel(coefficients(estimate, number))
+        root, unknown = uncertainty.coefficient_root(number).reshape(-1, own.size), np.isnan(own)
+        untouched = unknown & (unknown.any() and untouched_coefficients(estimate, number).ravel())
         notes = np.select(
-            [np.isnan(own), ~root.any(axis=0)], ["no observation", "fixed by a constraint"], ""
+            [untouched, unknown, ~root.any(axis=0)],
+            ["no observation", _NOT_ESTIMABLE, "fixed by a constraint"],
+            "",
         )
-        yield _Term(
-            index(number % len(estimate.mean.terms), names), own, root * np.isfinite(own), notes
-        )
+        yield _Term(index(number % len(estimate.mean.terms), names), own, root * ~unknown, notes)
 
 
 def t_columns(

@@ -10,7 +10,6 @@ from fastarray.errors import InputError, list_some
 from fastarray.estimation.estimate import Estimate
 from fastarray.inference.contrasts import Contrasts, is_linear
 from fastarray.inference.uncertainty import Uncertainty
-from fastarray.mean.aliasing import estimable
 from fastarray.mean.formula import Formula
 from fastarray.results.tables.coefficients import t_columns
 
@@ -80,7 +79,7 @@ def means_table(
             unknown[kept] | unknown[others[kept]],
             index[kept],
         )
-    sound = np.flatnonzero(estimable(rows, contrasts.model.null) & ~unknown)
+    sound = np.flatnonzero(contrasts.model.null.estimable(rows) & ~unknown)
     values, errors, dfs = np.full((3, len(index)), np.nan)
     values[sound] = rows[sound] @ contrasts.beta
     errors[sound], dfs[sound] = contrasts.errors(rows[sound])
