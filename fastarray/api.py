@@ -19,6 +19,7 @@ def checked_options(
     seed: int | None = 0,
     threads: int | None = None,
     progress: bool | None = None,
+    starts: int | None = None,
 ) -> Options:
     """`fit`'s options, or an error that names the bad one."""
     return Options(
@@ -29,6 +30,7 @@ def checked_options(
         0 if seed is None else whole_number(seed, "seed", 0),
         None if threads is None else whole_number(threads, "threads", 1),
         progress,
+        None if starts is None else whole_number(starts, "starts", 1),
     )
 
 
@@ -42,6 +44,7 @@ def fit(
     tol: float = 1e-6,
     max_iter: int = 500,
     init: Fit | None = None,
+    starts: int | None = None,
     seed: int | None = 0,
     threads: int | None = None,
     progress: bool | None = None,
@@ -72,8 +75,11 @@ def fit(
         The most steps to take.
     init : Fit, optional
         An earlier fit to start from. Its model and its number of replicates may differ.
+    starts : int, optional
+        The number of starts, of which the highest maximum is kept. By default several for a
+        `FactorAnalytic` model that is quick to fit, and otherwise, or with `init`, one.
     seed : int
-        For everything random: the iterative solver's probes, and the starts of `Parafac`.
+        For everything random: the iterative solver's probes, and the starts.
     threads : int, optional
         By default, every core that the process may use.
     progress : bool, optional
@@ -105,7 +111,7 @@ def fit(
     >>> result.converged, result.n_obs, bool(np.isfinite(result.impute()).all())
     (True, 299, True)
     """
-    options = checked_options(method, solver, tol, max_iter, seed, threads, progress)
+    options = checked_options(method, solver, tol, max_iter, seed, threads, progress, starts)
     if init is not None and not isinstance(init, Fit):
         raise InputError(f"init must be the result of an earlier fit, not {type(init).__name__}.")
     with threading.limit(options.threads), collect_warnings() as notices:

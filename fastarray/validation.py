@@ -34,7 +34,7 @@ from fastarray.inference.records import predictions
 from fastarray.inference.records.conditional import RecordConditional, predict_rows
 
 _MOST_WARNINGS = 3  # distinct ones that are passed on; folds can each word theirs differently
-_OPTIONS = ("method", "solver", "tol", "max_iter", "threads", "progress")
+_OPTIONS = ("method", "solver", "tol", "max_iter", "starts", "threads", "progress")
 # How the warnings start that a kernel has levels to predict, and that some cells have no data.
 SPARE_LEVELS, UNDETERMINED = "The data lack ", "No observation "
 
@@ -281,7 +281,7 @@ def cross_validate(
         Runs the folds: a `concurrent.futures.Executor` or a Dask client. By default they share
         this process's threads.
     **options
-        `method`, `solver`, `tol`, `max_iter` and `threads`, as in `fit`.
+        `method`, `solver`, `tol`, `max_iter`, `starts` and `threads`, as in `fit`.
 
     Returns
     -------

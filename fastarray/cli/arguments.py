@@ -208,6 +208,12 @@ def _add_model(parser: argparse.ArgumentParser, command: str) -> None:
     add("--solver", choices=["auto", "direct", "iterative"], help="(default: auto)")
     add("--max-iter", type=int, metavar="N", help="the most steps (default: 500)")
     add("--tol", type=float, help="the gain in log-likelihood at which to stop (default: 1e-6)")
+    add(
+        "--starts",
+        type=int,
+        metavar="N",
+        help="the starts to try (default: several for a small factor model, and otherwise 1)",
+    )
 
 
 def build_parser() -> argparse.ArgumentParser:

@@ -33,7 +33,7 @@ _IN_FLAGS = {
     r"\b\w+=(?:\"\w+\")? \((--[a-z ]+)\)": r"\1",
     r"mean\.Additive or mean\.Zero": "--mean additive or --mean zero",
     r"mean\.Additive and cov\.Kernel": "--mean additive and --kinship AXIS=FILE",
-    r"^(tol|seed|threads|folds)(?= must| hides| has| repeats)": r"--\1",
+    r"^(tol|starts|seed|threads|folds)(?= must| hides| has| repeats)": r"--\1",
     r"^Glyph \d+ .* missing from .*": "The plots' font lacks some characters of the labels.",
 }
 

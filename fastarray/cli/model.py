@@ -15,7 +15,7 @@ from fastarray.io.text.decoding import as_path
 from fastarray.mean.base import Mean
 from fastarray.results import Fit
 
-FIT_OPTIONS = ("method", "solver", "tol", "max_iter", "seed")
+FIT_OPTIONS = ("method", "solver", "tol", "max_iter", "starts", "seed")
 MODEL_FLAGS = (
     *inputs.KERNEL_FLAGS,
     *trial.PLOT_FLAGS,

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from fastarray.cov.base import Description, Pilot
-from fastarray.cov.correlation import CEILING, DenseCorrelation, angles_of
+from fastarray.cov.correlation import DenseCorrelation, angles_of
 
 
 class Antedependence(DenseCorrelation):
@@ -31,7 +31,7 @@ class Antedependence(DenseCorrelation):
     def _products(self, angles: np.ndarray) -> np.ndarray:
         """The correlations in the order of the chain: their upper triangle."""
         later = np.triu(np.ones((len(self._order),) * 2, dtype=bool), 1)
-        steps = np.where(later, np.append(1.0, CEILING * np.sin(angles)), 1.0)
+        steps = np.where(later, np.append(1.0, self.ceiling * np.sin(angles)), 1.0)
         return np.triu(np.cumprod(steps, axis=1))
 
     def start_angles(self, pilot: Pilot) -> np.ndarray:
@@ -42,16 +42,16 @@ class Antedependence(DenseCorrelation):
         return (upper + np.triu(upper, 1).T)[self._places]
 
     def correlation_tangents(self, angles: np.ndarray, which: slice) -> np.ndarray:
-        upper, rates = self._products(angles), CEILING * np.cos(angles)
+        upper, rates = self._products(angles), self.ceiling * np.cos(angles)
         # A step lies between the levels up to it and the levels after it.
         half = (upper.T[:-1] * rates[:, None])[which, :, None] * upper[1:][which, None]
         return (half + half.mT)[(slice(None), *self._places)]
 
     def describe_angles(self, angles: np.ndarray) -> Description:
-        return {"rho": CEILING * np.sin(angles)}
+        return {"rho": self.ceiling * np.sin(angles)}
 
     def restore_angles(self, description: Description) -> np.ndarray:
-        return angles_of(description["rho"] / CEILING)
+        return angles_of(description["rho"] / self.ceiling)
 
     def parameters(self, theta: np.ndarray) -> dict[str, Any]:
         return self.describe_angles(theta[: self.n_angles])

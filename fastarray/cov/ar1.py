@@ -6,9 +6,8 @@ from typing import Any
 import numpy as np
 
 from fastarray.arguments import as_floats, row_labels
-from fastarray.cov.base import BOUNDARY, Description, Pilot
+from fastarray.cov.base import Description, Pilot
 from fastarray.cov.correlation import (
-    CEILING,
     FIRST_CORRELATION,
     LONGEST_PILOT,
     DenseCorrelation,
@@ -111,7 +110,7 @@ class AR1(DenseCorrelation):
             return np.full(gaps.shape, link[0]), np.full(gaps.shape, slope[0])
         angle = angles[0] if self.n_angles else 0.0
         # The angle gives the correlation across the smallest gap, so no power is below 1.
-        near, slope = CEILING * np.sin(angle), CEILING * np.cos(angle)
+        near, slope = self.ceiling * np.sin(angle), self.ceiling * np.cos(angle)
         powers = gaps / self._smallest
         if not self.signed:
             near, slope = near * np.sin(angle), 2 * slope * np.sin(angle)
@@ -186,10 +185,10 @@ class AR1(DenseCorrelation):
 
     def describe_angles(self, angles: np.ndarray) -> Description:
         sine = np.sin(angles[0])
-        return {"nearest_correlation": CEILING * (sine if self.signed else sine**2)}
+        return {"nearest_correlation": self.ceiling * (sine if self.signed else sine**2)}
 
     def restore_angles(self, description: Description) -> np.ndarray:
-        near = description["nearest_correlation"] / CEILING
+        near = description["nearest_correlation"] / self.ceiling
         return angles_of(near if self.signed else np.sqrt(near))
 
     def parameters(self, theta: np.ndarray) -> dict[str, Any]:
@@ -197,6 +196,6 @@ class AR1(DenseCorrelation):
         return {"rho": rho} if self.positions is None else {"rho": rho, "step": self._step}
 
     def boundary(self, theta: np.ndarray) -> str | None:
-        if self.n_angles and not self.signed and np.sin(theta[0]) ** 2 < BOUNDARY:
+        if self.n_angles and not self.signed and np.sin(theta[0]) ** 2 < self.negligible:
             return "the correlation is zero, the least that these positions allow"
         return super().boundary(theta)

@@ -3,7 +3,7 @@
 import copy
 import inspect
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from typing import Any, Self
 
@@ -21,10 +21,12 @@ from fastarray.factors import (
     ThinGradient,
 )
 
-# Every structure keeps this share of its variance as noise, so it is never singular.
+# Every structure keeps a share of its variance as noise, so it is never singular. It is this,
+# unless the data prove to have smaller variances.
 FLOOR = 1e-8
-# A variance share below this counts as on the boundary.
-BOUNDARY = 1e-6
+# A variance share below this multiple of the floor counts as on the boundary.
+NEAR_FLOOR = 100.0
+_START_SPREAD = 0.5  # of θ: enough to change the sign of a correlation, seldom to reach its limit
 _STEP = 1e-5  # of central differences in θ: near the cube root of rounding, where they are best
 
 # Gives a rough (m, m) correlation matrix of the seen levels; costly, so only made on request.
@@ -88,6 +90,8 @@ class Structure(ABC):
     holds_scale = False
     # The weight of `penalty`, in fibres.
     shrinkage = 0.0
+    # The share of the variance that is kept as noise. The model sets it.
+    floor = FLOOR
 
     levels: Levels
     # The standard deviation of each seen level at the start, which makes θ free of units.
@@ -105,6 +109,11 @@ class Structure(ABC):
         """Check the options against the levels, and precompute what depends on them."""
 
     @property
+    def negligible(self) -> float:
+        """The share of the variance below which `boundary` takes one for zero."""
+        return NEAR_FLOOR * self.floor
+
+    @property
     @abstractmethod
     def n_theta(self) -> int:
         """The length of θ, which may be redundant."""
@@ -117,6 +126,21 @@ class Structure(ABC):
     @abstractmethod
     def start(self, pilot: Pilot) -> np.ndarray:
         """A first θ."""
+
+    @property
+    def n_other_starts(self) -> int:
+        """How many of its `other_starts` a fit should try. None, unless local maxima are common."""
+        return 0
+
+    def other_starts(self, theta: np.ndarray, rng: np.random.Generator) -> Iterator[np.ndarray]:
+        """Starts unlike the first `theta`, without end, the likeliest to help first."""
+        while True:
+            yield self.random_start(theta, rng)
+
+    def random_start(self, theta: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """A start at some distance from the first `theta`."""
+        size = np.sqrt(np.mean(theta**2)) if self.is_quadratic else 1.0
+        return theta + _START_SPREAD * size * rng.standard_normal(len(theta))
 
     @abstractmethod
     def factor(self, theta: np.ndarray) -> Factor:
@@ -261,20 +285,22 @@ class Structure(ABC):
         return f"{type(self).__name__}({', '.join(shown)})"
 
 
-def floored_squares(theta: np.ndarray) -> np.ndarray:
-    """Weights from their roots, each at least `FLOOR` of the mean, and never all zero."""
-    return theta**2 + FLOOR * max(theta @ theta / len(theta), 1e-40)
+def floored_squares(theta: np.ndarray, floor: float) -> np.ndarray:
+    """Weights from their roots, each at least `floor` of the mean, and never all zero."""
+    return theta**2 + floor * max(theta @ theta / len(theta), 1e-40)
 
 
-def floored_roots(weights: np.ndarray) -> np.ndarray:
+def floored_roots(weights: np.ndarray, floor: float) -> np.ndarray:
     """The inverse of `floored_squares`."""
-    return np.sqrt(np.maximum(weights - FLOOR / (1 + FLOOR) * weights.sum() / weights.size, 0.0))
+    return np.sqrt(np.maximum(weights - floor / (1 + floor) * weights.sum() / weights.size, 0.0))
 
 
-def floored_squares_jacobian(theta: np.ndarray, which: slice = slice(None)) -> np.ndarray:
+def floored_squares_jacobian(
+    theta: np.ndarray, floor: float, which: slice = slice(None)
+) -> np.ndarray:
     """The derivative of each weight (columns) by some of the roots (rows)."""
     each = np.arange(len(theta))
-    return 2 * theta[which, None] * (np.equal.outer(each[which], each) + FLOOR / len(theta))
+    return 2 * theta[which, None] * (np.equal.outer(each[which], each) + floor / len(theta))
 
 
 def unit_roots(theta: np.ndarray, total: float) -> tuple[np.ndarray, float]:
@@ -283,10 +309,10 @@ def unit_roots(theta: np.ndarray, total: float) -> tuple[np.ndarray, float]:
     return theta / np.sqrt(scale), scale
 
 
-def singular_levels(standardised: np.ndarray, levels: Levels) -> str | None:
+def singular_levels(standardised: np.ndarray, levels: Levels, negligible: float) -> str | None:
     """Say which levels make a covariance, given in units of the start values, singular."""
     values, vectors = np.linalg.eigh(standardised)
-    null = values < BOUNDARY * values.mean()
+    null = values < negligible * values.mean()
     if not null.any():
         return None
     share = np.square(vectors[:, null]).sum(axis=1)

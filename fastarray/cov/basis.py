@@ -1,5 +1,6 @@
 """Random coefficients of known columns: random slopes and reaction norms."""
 
+from collections.abc import Iterator
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -99,6 +100,14 @@ class Basis(Structure):
         self.is_quadratic, self.shrinkage = inner.is_quadratic, inner.shrinkage
 
     @property
+    def floor(self) -> float:
+        return self.inner.floor
+
+    @floor.setter
+    def floor(self, share: float) -> None:
+        self.inner.floor = share
+
+    @property
     def n_theta(self) -> int:
         return self.inner.n_theta
 
@@ -112,6 +121,13 @@ class Basis(Structure):
 
     def start(self, pilot: Pilot) -> np.ndarray:
         return self.inner.start(partial(np.eye, len(self.columns)))
+
+    @property
+    def n_other_starts(self) -> int:
+        return self.inner.n_other_starts
+
+    def other_starts(self, theta: np.ndarray, rng: np.random.Generator) -> Iterator[np.ndarray]:
+        return self.inner.other_starts(theta, rng)
 
     def coefficients(self, theta: np.ndarray) -> np.ndarray:
         """Σ, (q, q), for the user's columns."""

@@ -6,7 +6,6 @@ import numpy as np
 
 from fastarray.cov.base import Description, Pilot
 from fastarray.cov.correlation import (
-    CEILING,
     FIRST_CORRELATION,
     LONGEST_PILOT,
     DenseCorrelation,
@@ -27,12 +26,15 @@ class CompoundSymmetry(DenseCorrelation):
 
     def prepare(self) -> None:
         self.n_angles = int(len(self.levels.seen) > 1)
-        lowest = -1 / max(self.levels.size - 1, 1)
-        self._middle, self._half_range = (1 + lowest) / 2, CEILING * (1 - lowest) / 2
+        self._middle = (1 - 1 / max(self.levels.size - 1, 1)) / 2
         # On a long axis, ρ · 11' + (1 − ρ) I is cheaper than its matrix.
         size = len(self.levels.seen)
         is_long = not self.heterogeneous and thin_flops(1) < 2.0 * size
         self._ones = Features.ones(size) if is_long else None
+
+    @property
+    def _half_range(self) -> float:
+        return self.ceiling * (1 - self._middle)
 
     def _rho(self, angles: np.ndarray) -> float:
         return self._middle + self._half_range * np.sin(angles[0]) if self.n_angles else 0.0

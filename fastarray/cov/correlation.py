@@ -6,8 +6,6 @@ from typing import Any
 import numpy as np
 
 from fastarray.cov.base import (
-    BOUNDARY,
-    FLOOR,
     Description,
     Pilot,
     Structure,
@@ -18,8 +16,6 @@ from fastarray.cov.base import (
 )
 from fastarray.factors import DenseFactor, Factor, Tangents
 
-# The largest correlation, or partial correlation.
-CEILING = 1 - FLOOR
 # A longer axis gets no matrix to start from, which costs a few steps, and starts at this value.
 LONGEST_PILOT, FIRST_CORRELATION = 200, 0.3
 
@@ -36,6 +32,11 @@ class CorrelationStructure(Structure):
 
     def __init__(self, heterogeneous: bool = False) -> None:
         self.heterogeneous = self.has_level_variances = bool(heterogeneous)
+
+    @property
+    def ceiling(self) -> float:
+        """The largest correlation, or partial correlation."""
+        return 1 - self.floor
 
     @abstractmethod
     def start_angles(self, pilot: Pilot) -> np.ndarray:
@@ -73,7 +74,9 @@ class CorrelationStructure(Structure):
         def take(which: slice) -> np.ndarray:
             start, stop, _ = which.indices(len(theta))
             own = slice(max(start - n, 0), max(stop - n, 0))
-            weights = floored_squares_jacobian(roots, own) / floored_squares(roots)
+            weights = floored_squares_jacobian(roots, self.floor, own) / floored_squares(
+                roots, self.floor
+            )
             by_root = self.deviation_tangents(by_angle.factor, weights)
             return np.concatenate([by_angle.take(slice(min(start, n), min(stop, n))), by_root])
 
@@ -83,8 +86,8 @@ class CorrelationStructure(Structure):
         gradient = self.log_gradient(theta, gamma)
         if self.heterogeneous:
             roots = theta[self.n_angles :]
-            own = gradient[self.n_angles :] / floored_squares(roots)
-            gradient[self.n_angles :] = 2 * roots * (own + FLOOR * own.mean())
+            own = gradient[self.n_angles :] / floored_squares(roots, self.floor)
+            gradient[self.n_angles :] = 2 * roots * (own + self.floor * own.mean())
         return gradient
 
     def describe(self, theta: np.ndarray) -> Description:
@@ -97,7 +100,7 @@ class CorrelationStructure(Structure):
             theta[: self.n_angles] = self.restore_angles(description).reshape(self.n_angles)
         if self.heterogeneous:
             deviations = description["deviations"].reshape(self.units.shape)
-            theta[self.n_angles :] = floored_roots(deviations / self.units)
+            theta[self.n_angles :] = floored_roots(deviations / self.units, self.floor)
         return theta, 1.0
 
     @property
@@ -112,7 +115,7 @@ class CorrelationStructure(Structure):
         """The standard deviation of each seen level."""
         if not self.heterogeneous:
             return np.ones(len(self.levels.seen))
-        return self.units * floored_squares(theta[self.n_angles :])
+        return self.units * floored_squares(theta[self.n_angles :], self.floor)
 
     def start(self, pilot: Pilot) -> np.ndarray:
         angles = self.start_angles(pilot) if self.n_angles else np.zeros(0)
@@ -135,10 +138,10 @@ class CorrelationStructure(Structure):
 
     def boundary(self, theta: np.ndarray) -> str | None:
         variances = theta[self.n_angles :] ** 4
-        vanished = np.flatnonzero(variances * len(variances) < BOUNDARY * variances.sum())
+        vanished = np.flatnonzero(variances * len(variances) < self.negligible * variances.sum())
         if vanished.size:
             return f"the variance of {self.levels.describe(vanished)} is zero"
-        if (np.cos(theta[: self.n_angles]) ** 2 < BOUNDARY).any():
+        if (np.cos(theta[: self.n_angles]) ** 2 < self.negligible).any():
             return "a correlation is at its limit"
         return None
 

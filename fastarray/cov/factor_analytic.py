@@ -1,6 +1,6 @@
 """A few common factors and a specific variance for each level."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from functools import partial
 from typing import Any
 
@@ -8,12 +8,16 @@ import numpy as np
 from scipy import linalg
 
 from fastarray.arguments import whole_number
-from fastarray.cov.base import BOUNDARY, FLOOR, Description, Gamma, Pilot, unit_roots
+from fastarray.cov.base import Description, Gamma, Pilot, unit_roots
 from fastarray.cov.independent import root_curvature
 from fastarray.cov.shrinkage import ShrinkableStructure
 from fastarray.errors import InputError
 from fastarray.factors import Factor, LevelInformation, LowRankFactor, Tangents, ThinGradient
 from fastarray.factors.low_rank import LoadingTangents
+
+_RANDOM_STARTS = 4  # beside one for each level, for the maxima that favour none
+# The specific variance of a level whose own factor starts a fit. Zero would be a saddle point.
+_HEYWOOD = 0.03
 
 
 def leading_loadings(correlation: np.ndarray, rank: int) -> np.ndarray:
@@ -73,12 +77,38 @@ class FactorAnalytic(ShrinkableStructure):
         return theta[size:].reshape(size, self.rank), theta[:size]
 
     def _specific(self, theta: np.ndarray) -> np.ndarray:
-        return self._split(theta)[1] ** 2 + FLOOR * (theta @ theta) / len(self.units)
+        return self._split(theta)[1] ** 2 + self.floor * (theta @ theta) / len(self.units)
 
     def start(self, pilot: Pilot) -> np.ndarray:
         loadings = leading_loadings(pilot(), self.rank)
         specific = np.maximum(1 - np.square(loadings).sum(axis=1), 0.05)
         return np.append(np.sqrt(specific), loadings)
+
+    @property
+    def n_other_starts(self) -> int:
+        size = len(self.units)
+        # With as many parameters as a free matrix has, the fit is about that matrix's.
+        return size + _RANDOM_STARTS if self.rank < size - 1 else 0
+
+    def other_starts(self, theta: np.ndarray, rng: np.random.Generator) -> Iterator[np.ndarray]:
+        matrix = self.standardised(theta)
+        for level in rng.permutation(len(matrix)):
+            yield self._heywood_start(matrix, level)
+        yield from super().other_starts(theta, rng)
+
+    def _heywood_start(self, matrix: np.ndarray, level: int) -> np.ndarray:
+        """One level is nearly a factor itself, and the other factors share what it leaves."""
+        loadings = matrix[:, [level]] * np.sqrt((1 - _HEYWOOD) / matrix[level, level])
+        if self.rank > 1:
+            rest = leading_loadings(matrix - loadings @ loadings.T, self.rank - 1)
+            loadings = np.hstack([loadings, rest])
+        specific = matrix.diagonal() - np.square(loadings).sum(axis=1)
+        return np.append(np.sqrt(np.maximum(specific, _HEYWOOD * matrix.diagonal())), loadings)
+
+    def random_start(self, theta: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        size = len(self.units)
+        loadings = rng.standard_normal((size, self.rank)) / np.sqrt(self.rank)
+        return np.sqrt(0.5) * np.append(np.ones(size), loadings)
 
     def standardised(self, theta: np.ndarray) -> np.ndarray:
         loadings = self._split(theta)[0]
@@ -97,7 +127,7 @@ class FactorAnalytic(ShrinkableStructure):
             self.factor(theta),
             self._in_units(theta)[0],
             rates=np.append(2 * roots * variances, self.units.repeat(self.rank)),
-            drifts=2 * FLOOR / len(roots) * theta,
+            drifts=2 * self.floor / len(roots) * theta,
             drift_direction=variances,
             contract=partial(self.gradient, theta),
         )
@@ -125,7 +155,7 @@ class FactorAnalytic(ShrinkableStructure):
         loadings, roots = self._split(theta)
         by_loading, own = ThinGradient.of(gamma, loadings)
         by_loading = by_loading.reshape(*own.shape[:-1], -1)
-        by_floor = FLOOR * own.sum(axis=-1, keepdims=True) / len(roots) * theta
+        by_floor = self.floor * own.sum(axis=-1, keepdims=True) / len(roots) * theta
         return 2 * (np.concatenate([own * roots, by_loading], axis=-1) + by_floor)
 
     def hessian(self, theta: np.ndarray, gamma: Gamma) -> np.ndarray:
@@ -134,7 +164,7 @@ class FactorAnalytic(ShrinkableStructure):
             by_root = 2 * gamma.diagonal * self.units**2
             return np.diag(np.append(by_root, np.zeros(len(theta) - len(by_root))))
         gamma, size = gamma * np.outer(self.units, self.units), len(self.units)
-        half = FLOOR * gamma.trace() / size * np.eye(len(theta))
+        half = self.floor * gamma.trace() / size * np.eye(len(theta))
         half[:size, :size] += np.diag(gamma.diagonal())
         half[size:, size:] += np.kron(gamma, np.eye(self.rank))
         return 2 * half
@@ -146,7 +176,7 @@ class FactorAnalytic(ShrinkableStructure):
         size = len(self.units)
         loadings = description["loadings"].reshape(size, self.rank) / self.units[:, None]
         specific = description["specific"].reshape(size) / self.units**2
-        floor = FLOOR / (1 + FLOOR) * (np.square(loadings).sum() + specific.sum()) / size
+        floor = self.floor / (1 + self.floor) * (np.square(loadings).sum() + specific.sum()) / size
         return np.append(np.sqrt(np.maximum(specific - floor, 0.0)), loadings), 1.0
 
     def normalise(self, theta: np.ndarray) -> tuple[np.ndarray, float]:
@@ -163,7 +193,7 @@ class FactorAnalytic(ShrinkableStructure):
 
     def boundary(self, theta: np.ndarray) -> str | None:
         roots = self._split(theta)[1]
-        vanished = np.flatnonzero(roots**2 < BOUNDARY * (theta @ theta) / len(roots))
+        vanished = np.flatnonzero(roots**2 < self.negligible * (theta @ theta) / len(roots))
         if not vanished.size:
             return None
         return f"the specific variance of {self.levels.describe(vanished)} is zero"

@@ -6,8 +6,6 @@ from functools import lru_cache, partial
 import numpy as np
 
 from fastarray.cov.base import (
-    BOUNDARY,
-    FLOOR,
     Description,
     Gamma,
     Pilot,
@@ -73,11 +71,11 @@ class Diagonal(Structure):
         return np.ones(self.n_theta)
 
     def factor(self, theta: np.ndarray) -> Factor:
-        return DiagonalFactor(floored_squares(theta) * self.units**2)
+        return DiagonalFactor(floored_squares(theta, self.floor) * self.units**2)
 
     def derivatives(self, theta: np.ndarray) -> Tangents:
         def take(which: slice) -> np.ndarray:
-            return floored_squares_jacobian(theta, which) * self.units**2
+            return floored_squares_jacobian(theta, self.floor, which) * self.units**2
 
         return Tangents(self.factor(theta), len(theta), take, partial(self.gradient, theta))
 
@@ -85,7 +83,7 @@ class Diagonal(Structure):
         standardised = (
             gamma.diagonal if isinstance(gamma, ThinGradient) else gamma
         ) * self.units**2
-        return 2 * theta * (standardised + FLOOR * standardised.mean(axis=-1, keepdims=True))
+        return 2 * theta * (standardised + self.floor * standardised.mean(axis=-1, keepdims=True))
 
     def scoring_step(
         self, theta: np.ndarray, gamma: ThinGradient, information: LevelInformation, ridge: float
@@ -97,16 +95,18 @@ class Diagonal(Structure):
         return unit_roots(np.abs(theta), len(theta))
 
     def maximise(self, theta: np.ndarray, scatter: np.ndarray, n_fibres: float) -> np.ndarray:
-        return floored_roots(scatter / self.units**2)
+        return floored_roots(scatter / self.units**2, self.floor)
 
     def describe(self, theta: np.ndarray) -> Description:
         return {"variances": self.factor(theta).diagonal()}
 
     def restore(self, description: Description) -> tuple[np.ndarray, float]:
-        return floored_roots(description["variances"].reshape(self.n_theta) / self.units**2), 1.0
+        return floored_roots(
+            description["variances"].reshape(self.n_theta) / self.units**2, self.floor
+        ), 1.0
 
     def boundary(self, theta: np.ndarray) -> str | None:
-        vanished = np.flatnonzero(theta**2 < BOUNDARY * np.mean(theta**2))
+        vanished = np.flatnonzero(theta**2 < self.negligible * np.mean(theta**2))
         return (
             f"the variance of {self.levels.describe(vanished)} is zero" if vanished.size else None
         )

@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from fastarray.cov.base import (
-    BOUNDARY,
     Description,
     Pilot,
     floored_roots,
@@ -52,7 +51,7 @@ class KernelMix(KernelStructure):
         return np.array([*own, *(own[i] * own[j] for i, j in self._pairs), np.eye(len(own[0]))])
 
     def _weights(self, theta: np.ndarray) -> np.ndarray:
-        return floored_squares(theta) / self.part_units
+        return floored_squares(theta, self.floor) / self.part_units
 
     @property
     def n_theta(self) -> int:
@@ -71,13 +70,15 @@ class KernelMix(KernelStructure):
 
     def derivatives(self, theta: np.ndarray) -> Tangents:
         def take(which: slice) -> np.ndarray:
-            rates = floored_squares_jacobian(theta, which) / self.part_units
+            rates = floored_squares_jacobian(theta, self.floor, which) / self.part_units
             return np.tensordot(rates, self._seen, 1)
 
         return Tangents(self.factor(theta), len(theta), take)
 
     def gradient(self, theta: np.ndarray, gamma: np.ndarray) -> np.ndarray:
-        return floored_squares_jacobian(theta) @ (np.tensordot(self._seen, gamma) / self.part_units)
+        return floored_squares_jacobian(theta, self.floor) @ (
+            np.tensordot(self._seen, gamma) / self.part_units
+        )
 
     def normalise(self, theta: np.ndarray) -> tuple[np.ndarray, float]:
         return unit_roots(np.abs(theta), 1.0)
@@ -88,7 +89,7 @@ class KernelMix(KernelStructure):
 
     def restore(self, description: Description) -> tuple[np.ndarray, float]:
         weights = np.append(description["weights"], description["noise"]).reshape(self.n_theta)
-        return floored_roots(weights * self.part_units), 1.0
+        return floored_roots(weights * self.part_units, self.floor), 1.0
 
     def reference(self, theta: np.ndarray) -> float:
         return float(self._weights(theta)[:-1].sum())
@@ -100,5 +101,5 @@ class KernelMix(KernelStructure):
     def boundary(self, theta: np.ndarray) -> str | None:
         names = [f"kernel {i}" for i in range(len(self.kernels))]
         names += [f"the product of kernels {i} and {j}" for i, j in self._pairs] + ["the noise"]
-        unused = [names[i] for i in np.flatnonzero(theta**2 < BOUNDARY * (theta @ theta))]
+        unused = [names[i] for i in np.flatnonzero(theta**2 < self.negligible * (theta @ theta))]
         return f"the weight is zero for {', '.join(unused)}" if unused else None

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from fastarray.cov.base import BOUNDARY, FLOOR, Description, Levels, Structure
+from fastarray.cov.base import FLOOR, NEAR_FLOOR, Description, Levels, Structure
 from fastarray.cov.independent import Diagonal, Identity
 from fastarray.cov.term import barrier_of, with_structures
 from fastarray.data.contract import Data
@@ -16,6 +16,7 @@ from fastarray.data.observations import ColumnGrid, Observations
 from fastarray.factors import Term, TermGradient
 
 _LIGHT = 0.05  # of the observed fibres: a lighter penalty changes a step's length by as little
+_CENTRED = 1e-6  # of the mean variance of a kernel: a mean covariance below it is only rounding
 _COSTLY_LEVELS = 32  # beyond this, differentiating a penalty twice costs more than the steps saved
 
 
@@ -56,7 +57,6 @@ class CovarianceModel:
         self._barriers, self._enough = np.transpose(barriers)
         # Whether `cov.trial` chose the terms.
         self.is_trial = bool(self._barriers.any())
-        self._floor = 0.0 if self.is_trial else FLOOR
         # The terms whose scale a structure carries, so that their own root is idle.
         self._held = np.array([any(s.holds_scale for s in term.values()) for term in terms])
         self._known = np.array([term.scale is not None for term in self.spec])
@@ -83,8 +83,14 @@ class CovarianceModel:
                     self.components.append(Component(index, axes, bound, part, group))
                     self.n_theta = part.stop
         self._varying = [c for c in self.components if c.structure.n_theta]
-        free = ~self._held
+        self.set_floor(FLOOR)
+
+    def set_floor(self, share: float) -> None:
+        """Keep this share of each variance as noise. It changes what a θ stands for."""
+        self.floor, self._floor, free = share, 0.0 if self.is_trial else share, ~self._held
         self._coupling = np.where(np.eye(self.n_terms), 1.0, self._floor) * (free[:, None] & free)
+        for c in self._varying:
+            c.structure.floor = share
 
     def _bind(
         self, structure: Structure, axes: Axes, by: int | None, data: Data | Observations
@@ -170,12 +176,12 @@ class CovarianceModel:
                 for _, k in own
             ]
             self._centred = any(
-                k.size * k.mean_covariance < BOUNDARY * k.mean_variance for k in seen
+                k.size * k.mean_covariance < _CENTRED * k.mean_variance for k in seen
             )
         return self._centred
 
     def scales(self, theta: np.ndarray) -> np.ndarray:
-        """Each term's scale, which a barrier, or else `FLOOR` of the total, keeps above zero."""
+        """Each term's scale, which a barrier, or else a floor of the total, keeps above zero."""
         if self.n_terms == 1:
             return self.scale_units * (1.0 if self._held[0] else theta[0] ** 2)
         squares = theta[: self.n_terms] ** 2
@@ -185,7 +191,8 @@ class CovarianceModel:
     def vanished_terms(self, theta: np.ndarray) -> list[int]:
         """The terms whose scale is on the boundary, for a normalised θ."""
         squares = theta[: self.n_terms] ** 2
-        return np.flatnonzero((squares < BOUNDARY * squares.sum()) & ~self._known).tolist()
+        is_small = squares < NEAR_FLOOR * self.floor * squares.sum()
+        return np.flatnonzero(is_small & ~self._known).tolist()
 
     def log_scale_jacobian(self, theta: np.ndarray) -> np.ndarray:
         """The derivative of each term's log scale (columns) by each root (rows)."""

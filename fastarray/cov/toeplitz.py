@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from fastarray.cov.base import FLOOR, Description, Pilot
-from fastarray.cov.correlation import CEILING, DenseCorrelation, angles_of
+from fastarray.cov.base import Description, Pilot
+from fastarray.cov.correlation import DenseCorrelation, angles_of
 
 
 def _autocorrelations(partial: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -58,10 +58,10 @@ class Toeplitz(DenseCorrelation):
 
     def _by_lag(self, angles: np.ndarray, n_lags: int) -> tuple[np.ndarray, np.ndarray]:
         # Lags that the data do not reach have no partial correlation.
-        partial = np.append(CEILING * np.sin(angles), np.zeros(n_lags - len(angles)))
+        partial = np.append(self.ceiling * np.sin(angles), np.zeros(n_lags - len(angles)))
         rho, d_rho = _autocorrelations(partial)
-        rho[1:] *= 1 - FLOOR
-        return rho, ((1 - FLOOR) * CEILING * np.cos(angles))[:, None] * d_rho[: len(angles)]
+        rho[1:] *= self.ceiling
+        return rho, (self.ceiling**2 * np.cos(angles))[:, None] * d_rho[: len(angles)]
 
     def start_angles(self, pilot: Pilot) -> np.ndarray:
         neighbours = pilot()[self._seen_lags == 1]
@@ -80,10 +80,10 @@ class Toeplitz(DenseCorrelation):
 
     def describe_angles(self, angles: np.ndarray) -> Description:
         # Near their limits, the correlations themselves no longer determine the later ones.
-        return {"partial_correlations": CEILING * np.sin(angles)}
+        return {"partial_correlations": self.ceiling * np.sin(angles)}
 
     def restore_angles(self, description: Description) -> np.ndarray:
-        return angles_of(description["partial_correlations"] / CEILING)
+        return angles_of(description["partial_correlations"] / self.ceiling)
 
     def parameters(self, theta: np.ndarray) -> dict[str, Any]:
         return {"rho": self._by_lag(theta[: self.n_angles], self.levels.size - 1)[0][1:]}

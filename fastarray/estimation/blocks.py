@@ -27,6 +27,7 @@ _RESOLUTION = 0.05
 # not sought: few probes mean costly steps.
 _NEGLIGIBLE = 8e-3
 _EXACT_RESOLUTION = 2e-9  # the same without probes, below which scoring only crawls
+_USUAL_STEPS = 20  # of a fit, among which the work of its plan is shared
 _SOLVE_ERROR = 0.1  # of the last gain: tighter solves cost more products, looser ones more steps
 
 
@@ -133,6 +134,9 @@ class ExactBlocks(_Blocks):
     def resolution(self, tol: float) -> float:
         return max(tol, _EXACT_RESOLUTION * self.n_obs)
 
+    def step_flops(self) -> float:
+        return self._plan.flops / _USUAL_STEPS
+
     def loglik(self, solution: _Solution) -> float:
         """ℓ for a solution."""
         return self._from_deviance(solution.deviance)
@@ -142,6 +146,7 @@ class SampledBlocks(_Blocks):
     """For any table. Values are integrated from step to step, and only the last is estimated."""
 
     trial: SampledTrial
+    has_exact_values = False
 
     def __init__(self, plan: BlockPlan, data: ArrayData, *arguments: Any, seed: int) -> None:
         super().__init__(plan, data, *arguments)

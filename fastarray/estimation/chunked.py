@@ -55,10 +55,11 @@ class ChunkedObjective(Objective):
         super().__init__(cov, mean, data.n_obs, reml=False)
         # The model travels to the workers without the levels of axis 0.
         light = cov.on_replicates(data.grid.with_levels(0, None, 1), np.zeros(1, dtype=int))
-        self._data, self._statistics = data, partial(_chunk_statistics, light, mean)
+        self.data: Data = data
+        self._statistics = partial(_chunk_statistics, light, mean)
 
     def _evaluate(self, point: Point, profile: bool) -> Evaluation:
-        sums = self._data.total(partial(self._statistics, point), add_each)
+        sums = self.data.total(partial(self._statistics, point), add_each)
         if math.isnan(sums[0]):
             raise NotPositiveDefinite
         return _Summed(self.cov, point, sums)

@@ -4,13 +4,23 @@ At a true boundary the gradient stays finite. Where ℓ grows as ``−log(v) / 2
 vanishes, ``v ∂ℓ/∂v`` stays at −1/2 or below.
 """
 
+import operator
+from collections import Counter
+from functools import partial
+
 import numpy as np
 
-from fastarray.cov.base import BOUNDARY, FLOOR, Gamma
+from fastarray.compute.patterns import number_rows
+from fastarray.cov.ar1 import AR1
+from fastarray.cov.base import NEAR_FLOOR, Gamma
 from fastarray.cov.kernel import KernelStructure
 from fastarray.cov.model import Component, CovarianceModel
 from fastarray.cov.unstructured import Unstructured
-from fastarray.estimation.objective import Evaluation, Objective
+from fastarray.data.array import ArrayData
+from fastarray.data.contract import Data
+from fastarray.data.grid import Axes
+from fastarray.errors import NotPositiveDefinite
+from fastarray.estimation.objective import Evaluation, Objective, Point
 from fastarray.factors import DenseFactor, DiagonalFactor, RidgeGradient, ThinGradient
 
 REMEDY = "cov.Unstructured(shrinkage=1), a factor model such as cov.FactorAnalytic(1)"
@@ -23,6 +33,9 @@ _FIRST_WATCHED = 10  # steps; most fits have ended by then, and should not pay f
 # Toward a maximum, the slope fades with the distance left. One that keeps this share while
 # the eigenvalue halves has no maximum in sight.
 _UNFADED = 0.8
+# Of log-likelihood. A variance that costs this much to raise to the boundary's limit is resolved
+# by the data at that size; one that grows without bound costs at least log(NEAR_FLOOR) / 2.
+_FELT = 0.1
 _CHEAP_NEWTON = 10.0  # evaluations for a step; at that price Newton soon finds what lies ahead
 
 
@@ -35,7 +48,7 @@ def _diagonal(gamma: Gamma) -> np.ndarray:
 def _least_variance(factor: DenseFactor | DiagonalFactor, units: np.ndarray) -> float:
     if isinstance(factor, DiagonalFactor):
         return float(np.min(factor.diagonal() / units**2))
-    return max(float(np.linalg.eigvalsh(factor.dense() / np.outer(units, units))[0]), FLOOR)
+    return float(np.linalg.eigvalsh(factor.dense() / np.outer(units, units))[0])
 
 
 def collapsing(evaluation: Evaluation) -> list[Component]:
@@ -47,11 +60,39 @@ def collapsing(evaluation: Evaluation) -> list[Component]:
             gamma = evaluation.term_gradients[c.term].factors[c.key]
             slope = _diagonal(gamma) @ c.structure.units**2
             theta = evaluation.point.theta[c.part]
-            if BOUNDARY * slope < _UNBOUNDED and c.structure.boundary(theta):
+            if c.structure.negligible * slope < _UNBOUNDED and c.structure.boundary(theta):
                 # Beside another term with little noise, even a true boundary is that steep.
                 is_alone = evaluation.cov.n_terms == 1
                 if is_alone or _least_variance(factor, c.structure.units) * slope < _UNBOUNDED:
                     found.append(c)
+    return found
+
+
+def is_held_by_floor(objective: Objective, point: Point, value: float) -> bool:
+    """Whether a point is on a boundary, and yet its `value` depends on variances that small."""
+    cov, floor, theta = objective.cov, objective.cov.floor, objective.cov.normalise(point.theta)
+    free = (c for c in cov.varying() if not c.structure.is_penalised)
+    if not (cov.vanished_terms(theta) or any(c.structure.boundary(theta[c.part]) for c in free)):
+        return False
+    cov.set_floor(NEAR_FLOOR * floor)
+    try:
+        return value - objective.at(point).value > _FELT
+    except NotPositiveDefinite:
+        return False
+    finally:
+        cov.set_floor(floor)
+
+
+def boundaries(cov: CovarianceModel, theta: np.ndarray, routine: bool = True) -> list[str]:
+    """What lies on the boundary of the parameter space.
+
+    A field's correlation at its limit is `routine`: it stands for an effect of rows or columns.
+    """
+    vanished = cov.vanished_terms(theta)
+    found = [f"the variance of term {cov.term_keys[term]!r} is zero" for term in vanished]
+    for c in (c for c in cov.varying() if routine or not isinstance(c.structure, AR1)):
+        if c.term not in vanished and (what := c.structure.boundary(theta[c.part])):
+            found.append(f"on {cov.locate(c)}, {what}")
     return found
 
 
@@ -68,6 +109,29 @@ def _has_no_end(shares: np.ndarray, slopes: np.ndarray, size: int) -> bool:
     return bool(-size < later < min(_UNBOUNDED, _UNFADED * earlier))
 
 
+def _count_patterns(axes: Axes, data: ArrayData) -> Counter[bytes]:
+    """How many fibres along `axes` have each set of levels observed, as bits."""
+    fibres = np.moveaxis(data.observed, axes, range(-len(axes), 0))
+    bits = np.packbits(fibres.reshape(-1, data.grid.size(axes)), axis=1)
+    firsts, kinds = number_rows(bits)
+    return Counter(dict(zip(map(bytes, bits[firsts]), np.bincount(kinds).tolist(), strict=True)))
+
+
+def _has_few_fibres(data: Data, axes: Axes, mean_rank: int) -> bool:
+    """Whether some levels are observed together, but in too few fibres to span them."""
+    counted = data.total(partial(_count_patterns, axes), operator.add)
+    patterns = np.array([np.frombuffer(bits, np.uint8) for bits in counted])
+    counts, sizes = np.array(list(counted.values())), np.bitwise_count(patterns).sum(axis=1)
+    for_mean = -(-mean_rank // data.grid.size(axes))
+    while sizes.any():
+        fullest = sizes.argmax()
+        if counts[fullest] - for_mean < sizes[fullest]:
+            return True
+        # Its fibres also span any part of it.
+        sizes[~(patterns & ~patterns[fullest]).any(axis=1)] = 0
+    return False
+
+
 class Descent:
     """Tells early that a slow fit is on its way to a singular factor.
 
@@ -78,18 +142,22 @@ class Descent:
     def __init__(self, objective: Objective) -> None:
         self._objective = objective
         self._is_slow: bool | None = None
+        # The factors that enough fibres inform, so that a falling eigenvalue will come to rest.
+        self._informed: set[int] = set()
         # For each factor: its least eigenvalue and the slope, step by step.
         self._courses: dict[int, list[tuple[float, float]]] = {}
 
     def follow(self, evaluation: Evaluation, n_steps: int) -> str | None:
         """Note an accepted step; returns the warning if the fit should end here."""
         # In a sum, another term can keep the whole from singularity.
-        if n_steps < _FIRST_WATCHED or evaluation.cov.n_terms > 1:
+        data = self._objective.data
+        if n_steps < _FIRST_WATCHED or evaluation.cov.n_terms > 1 or data is None:
             return None
         if self._is_slow is None:
             self._is_slow = self._objective.newton_cost() > _CHEAP_NEWTON
         for index, c in enumerate(evaluation.cov.varying() if self._is_slow else []):
-            if not isinstance(c.structure, Unstructured) or c.structure.is_penalised:
+            is_free = isinstance(c.structure, Unstructured) and not c.structure.is_penalised
+            if not is_free or index in self._informed:
                 continue
             units = np.outer(c.structure.units, c.structure.units)
             values, vectors = np.linalg.eigh(
@@ -99,13 +167,16 @@ class Descent:
             share, slope = values[0] / values.mean(), values[0] * (least @ gamma @ least)
             self._courses.setdefault(index, []).append((share, slope))
             shares, slopes = np.transpose(self._courses[index])
-            if _has_no_end(shares, slopes, len(values)):
+            if not _has_no_end(shares, slopes, len(values)):
+                continue
+            if _has_few_fibres(data, c.axes, self._objective.mean.identification.rank):
                 return (
                     f"The fit did not converge: it was stopped after {n_steps} steps, because the "
                     f"covariance on {evaluation.cov.locate(c)} is heading for a singular one. Its "
                     f"least eigenvalue is {share:.0e} of the mean and still falling, as too few "
                     f"observed fibres inform it. Use {REMEDY}. {_COMPLETE}"
                 )
+            self._informed.add(index)
         return None
 
 
@@ -133,11 +204,12 @@ def why_unbounded(
             "exactly, so the likelihood grows without bound as the noise vanishes. "
             f"Use method='reml', which has no such spike, or {REMEDY}."
         )
-    if not collapsed:
-        return None
-    what = "; ".join(
-        f"on {cov.locate(c)}, {c.structure.boundary(theta[c.part])}" for c in collapsed
-    )
+    return why_singular(cov, theta) if collapsed else None
+
+
+def why_singular(cov: CovarianceModel, theta: np.ndarray) -> str:
+    """The warning for a fit that rises toward a singular covariance."""
+    what = "; ".join(boundaries(cov, cov.normalise(theta)))
     return (
         f"The fit did not converge, because the likelihood grows without bound as the "
         f"covariance becomes singular: {what}. A level is duplicated or constant, or there "

@@ -5,23 +5,17 @@ from functools import reduce
 
 import numpy as np
 
-from fastarray.cov import AR1, Unstructured
+from fastarray.cov import Unstructured
 from fastarray.cov.model import Component, CovarianceModel
 from fastarray.data.contract import Data
 from fastarray.data.grid import Axes, Grid, by_level, spread_levels
-from fastarray.errors import ConvergenceWarning, InputError, NotPositiveDefinite, list_some, warn
-from fastarray.estimation.degeneracy import REMEDY
-from fastarray.estimation.objective import Point
+from fastarray.errors import ConvergenceWarning, InputError, list_some, warn
+from fastarray.estimation.degeneracy import REMEDY, boundaries
 from fastarray.estimation.optimisers.progress import Progress
-from fastarray.estimation.sampled import SampledObjective, Stalled
 from fastarray.factors import DiagonalFactor, Term
 from fastarray.mean.model import MeanModel
 
 _CELLS_PER_PARAMETER = 8  # with fewer, iterative and exact fits were seen to differ by much
-# With more cells to a parameter, a look toward singularity is not worth its evaluation.
-_AMPLE_CELLS_PER_PARAMETER = 32
-_NEARER = 0.25  # of the least eigenvalue, for that look; the gradient cannot be integrated further
-_WITHIN_ERROR = 0.5  # of log-likelihood: what a move by one standard error loses
 _FEWEST_SPARE = 5  # values of a level beyond those that its mean takes
 
 
@@ -126,19 +120,6 @@ def warn_of_unknown(
         )
 
 
-def boundaries(cov: CovarianceModel, theta: np.ndarray, routine: bool = True) -> list[str]:
-    """What lies on the boundary of the parameter space.
-
-    A field's correlation at its limit is `routine`: it stands for an effect of rows or columns.
-    """
-    vanished = cov.vanished_terms(theta)
-    found = [f"the variance of term {cov.term_keys[term]!r} is zero" for term in vanished]
-    for c in (c for c in cov.varying() if routine or not isinstance(c.structure, AR1)):
-        if c.term not in vanished and (what := c.structure.boundary(theta[c.part])):
-            found.append(f"on {cov.locate(c)}, {what}")
-    return found
-
-
 def warn_of_thin_levels(
     cov: CovarianceModel, mean: MeanModel, counts: np.ndarray, constant: dict[Axes, np.ndarray]
 ) -> None:
@@ -172,30 +153,6 @@ def warn_of_probe_error(cov: CovarianceModel, n_obs: int) -> None:
             "the iterative solver's estimates may lie far from the exact ones. "
             f"Use solver='direct', or {REMEDY}."
         )
-
-
-def warn_of_flat_eigenvalues(objective: SampledObjective, progress: Progress) -> None:
-    """Where ℓ is nearly flat on the way to a singular factor, the probes can feign a maximum."""
-    cov, point = objective.cov, progress.point
-    if cov.n_terms > 1 or objective.n_obs > _AMPLE_CELLS_PER_PARAMETER * cov.n_free:
-        return
-    for c in cov.varying():
-        if not isinstance(c.structure, Unstructured) or c.structure.is_penalised:
-            continue
-        units, theta = np.outer(c.structure.units, c.structure.units), point.theta.copy()
-        values, vectors = np.linalg.eigh(c.structure.standardised(theta[c.part]))
-        values[0] *= _NEARER
-        theta[c.part] = c.structure.restore({"matrix": vectors * values @ vectors.T * units})[0]
-        try:
-            loss = progress.value - objective.at(Point(theta, point.beta)).value
-        except (NotPositiveDefinite, Stalled):
-            continue
-        if loss < _WITHIN_ERROR:
-            warn(
-                f"On {cov.locate(c)}, the data can hardly tell the covariance from a singular "
-                "one, so the iterative solver may have stopped where the likelihood is flat, "
-                f"and not at a maximum. Use solver='direct', or {REMEDY}."
-            )
 
 
 def warn_of_doubts(cov: CovarianceModel, theta: np.ndarray, progress: Progress) -> None:

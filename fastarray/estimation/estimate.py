@@ -29,15 +29,18 @@ from fastarray.estimation import diagnostics
 from fastarray.estimation.blocks import NearlySingular, SampledBlocks, block_objective
 from fastarray.estimation.chunked import ChunkedObjective, is_sum_over_chunks
 from fastarray.estimation.closing import Closing, Values
+from fastarray.estimation.confirmation import confirm
 from fastarray.estimation.degeneracy import why_stalled
 from fastarray.estimation.exact import ExactObjective
 from fastarray.estimation.flipflop import run_flipflop
+from fastarray.estimation.floors import climb_past_floors
 from fastarray.estimation.likelihood import Likelihood
 from fastarray.estimation.objective import Objective, Point
 from fastarray.estimation.optimisers.choice import maximise
 from fastarray.estimation.optimisers.progress import Progress
+from fastarray.estimation.restarts import best_of_starts
 from fastarray.estimation.sampled import SampledObjective, Stalled
-from fastarray.estimation.start import start
+from fastarray.estimation.start import other_mean, start
 from fastarray.estimation.warm_start import warm_start
 from fastarray.mean.identification import Identification
 from fastarray.mean.model import MeanModel
@@ -55,6 +58,7 @@ class Options:
     seed: int = 0
     threads: int | None = None
     progress: bool | None = False
+    starts: int | None = None
 
 
 @dataclass(frozen=True)
@@ -187,6 +191,8 @@ def _require_method(options: Options, cov: CovarianceModel, mean: MeanModel) -> 
     ]
     if method == "flipflop" and options.solver == "iterative":
         raise InputError("The flip-flop algorithm needs the direct solver. Use method='ml'.")
+    if method == "flipflop" and (options.starts or 1) > 1:
+        raise InputError("The flip-flop algorithm has one start. For several, use method='ml'.")
     if method == "reml" and not mean.is_linear.all():
         raise InputError("REML needs a linear mean, and Parafac is not one. Use method='ml'.")
     if method == "flipflop" and cov.n_terms > 1:
@@ -244,15 +250,21 @@ def _optimise(objective: Objective, point: Point, options: Options) -> Progress:
     return progress
 
 
-def _maximise(
-    data: Data, cov: CovarianceModel, mean: MeanModel, point: Point, options: Options
-) -> tuple[Objective, Progress]:
+def _climb(
+    data: Data,
+    cov: CovarianceModel,
+    mean: MeanModel,
+    options: Options,
+    point: Point,
+    **changes: Any,
+) -> Progress:
     """By blocks and factors, where and as long as that solver is the best."""
+    options = replace(options, **changes)
     if not (data.in_chunks or options.method == "flipflop"):
         arguments = options.method == "reml", options.solver, options.seed
         try:
             if blocks := block_objective(data.in_memory, cov, mean, point, *arguments):
-                return blocks, _optimise(blocks, point, options)
+                return _optimise(blocks, point, options)
         except NearlySingular as handover:
             point = handover.point
     objective = (
@@ -260,7 +272,33 @@ def _maximise(
         if data.in_chunks
         else general_objective(data, cov, mean, point, options)
     )
-    return objective, _optimise(objective, point, options)
+    return _optimise(objective, point, options)
+
+
+def _has_probes(objective: Objective) -> bool:
+    if isinstance(objective, SampledObjective):
+        return objective.has_probes
+    return isinstance(objective, SampledBlocks)
+
+
+def _maximise(
+    data: Data, cov: CovarianceModel, mean: MeanModel, options: Options, init: Estimate | None
+) -> Progress:
+    cold, warm = start(data, cov, mean, np.random.default_rng(options.seed)), None
+    if init is not None:
+        warm = warm_start(cov, mean, cold, init.cov, init.mean, init.point)
+    climb = partial(_climb, data, cov, mean, options)
+    if options.method == "flipflop":
+        return climb(warm or cold)
+    draw_mean = None if mean.is_linear.all() else partial(other_mean, data, cov, mean)
+    climb = partial(climb_past_floors, cov, climb)
+    progress = best_of_starts(climb, cold, warm, options.starts, options.seed, draw_mean)
+    if _has_probes(progress.objective):
+        direct = replace(options, solver="direct")
+        exact = partial(general_objective, data, cov, mean, progress.point, direct)
+        # Left to choose, the plan takes the exact solver wherever that is quick.
+        confirm(progress, exact if options.solver == "iterative" else None)
+    return progress
 
 
 def _closing_values(objective: Objective, progress: Progress, n_threads: int | None) -> Values:
@@ -295,16 +333,10 @@ def estimate(
         cov, mean = CovarianceModel(cov_terms, data, kernels), MeanModel(mean_spec, data)
         _require_method(options, cov, mean)
         diagnostics.require_enough_fibres(cov, mean.identification.rank)
-        point = start(data, cov, mean, np.random.default_rng(options.seed))
-        if init is not None:
-            point = warm_start(cov, mean, point, init.cov, init.mean, init.point)
-        objective, progress = _maximise(data, cov, mean, point, options)
+        progress = _maximise(data, cov, mean, options, init)
+        objective, has_probes = progress.objective, _has_probes(progress.objective)
         has_stray_residuals = has_strays(objective.weighted_residuals(progress.point))
-        has_probes = isinstance(objective, SampledBlocks)
         if isinstance(objective, SampledObjective):
-            has_probes = objective.has_probes
-            if has_probes and progress.converged and not progress.trouble:
-                diagnostics.warn_of_flat_eigenvalues(objective, progress)
             objective.end_search()
         # With probes, the log-likelihood can cost more than the whole search.
         close = partial(_closing_values, objective, progress, options.threads)

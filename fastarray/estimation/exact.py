@@ -23,7 +23,7 @@ class ExactObjective(Objective):
 
     def __init__(self, likelihood: Likelihood) -> None:
         super().__init__(likelihood.cov, likelihood.mean, likelihood.n_obs, likelihood.reml)
-        self.likelihood = likelihood
+        self.likelihood, self.data = likelihood, likelihood.data
         self.has_expected_information = expected_information.is_available(likelihood)
         self.has_joint_step = joint_step.is_available(likelihood)
         self._always_profiles = self._needs_best_mean()
@@ -47,13 +47,18 @@ class ExactObjective(Objective):
         if likelihood.last_alpha is None:
             return None
         alpha = likelihood.layout.unpack(likelihood.last_alpha)[0]
-        return ArrayData(alpha, likelihood.observed, self.cov.grid)
+        return ArrayData(alpha, likelihood.data.observed, self.cov.grid)
 
     def newton_cost(self) -> float:
         newton = information_cost(self.likelihood)
         gradient = self.likelihood.plan.flops + self.reml * 2 * self.mean.size * newton.solve_flops
         ratio = (newton.flops + _NEWTON_OVERHEAD) / (gradient + _GRADIENT_OVERHEAD)
         return ratio if machine.fits_in_memory(newton.n_bytes) else math.inf
+
+    def step_flops(self) -> float:
+        # A sum mostly takes Newton's steps, and one term whichever are cheaper.
+        flops = self.likelihood.plan.flops
+        return flops if self.cov.n_terms == 1 else information_cost(self.likelihood).flops
 
     def is_newton_quick(self) -> bool:
         newton = information_cost(self.likelihood)

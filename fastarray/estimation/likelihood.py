@@ -42,7 +42,7 @@ class Likelihood:
         self.plan = choose_plan(
             cov.terms(origin.theta), data.observed, cov.seen, solver, seed, usual_evaluations(cov)
         )
-        self.layout, self.observed = self.plan.layout, data.observed
+        self.layout, self.data = self.plan.layout, data
         precision = cov.typical_precision(mean.shape)
         self.residuals = Residuals(data.values, self.plan, mean, origin.beta, precision)
         # The slots of each term whose factors have parameters.

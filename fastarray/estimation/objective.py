@@ -10,6 +10,7 @@ from typing import Any, Protocol
 import numpy as np
 
 from fastarray.cov.model import CovarianceModel
+from fastarray.data.contract import Data
 from fastarray.errors import NotPositiveDefinite
 from fastarray.factors import Term, TermGradient
 from fastarray.mean.model import MeanModel
@@ -96,10 +97,19 @@ class Objective(ABC):
     is_rough = False
     # Whether solves are cut so short that the difference of two gradients says little.
     is_hasty = False
+    # Whether values are neither integrated nor estimated.
+    has_exact_values = True
+    # The cells, if the data are an array and the model may be a single term.
+    data: Data | None = None
 
     def __init__(self, cov: CovarianceModel, mean: MeanModel, n_obs: int, reml: bool) -> None:
         self.cov, self.mean, self.n_obs, self.reml = cov, mean, n_obs, reml
         self.n_evaluations = 0
+
+    @property
+    def can_lower_floor(self) -> bool:
+        """Whether the fit may go on below the usual floor. `cov.trial` stays far above it."""
+        return self.has_exact_values and not self.cov.is_trial
 
     @abstractmethod
     def _evaluate(self, point: Point, profile: bool) -> Evaluation:
@@ -130,6 +140,10 @@ class Objective(ABC):
     def weighted_residuals(self, point: Point) -> Any:
         """Roughly V⁻¹ times the residuals at the end of a search, as data; or else None."""
         return None
+
+    def step_flops(self) -> float:
+        """Roughly what a step of its optimiser costs; infinite if no step can be spared."""
+        return math.inf
 
     def newton_cost(self) -> float:
         """What a step with `average_information` costs, in evaluations of the gradient."""

@@ -69,6 +69,7 @@ class SampledObjective(ExactObjective):
 
     # Single precision is twice as fast, and its rounding is lost in the probes' error.
     _dtype = np.float32
+    has_exact_values = False
 
     def __init__(self, likelihood: Likelihood) -> None:
         super().__init__(likelihood)

@@ -210,6 +210,14 @@ def _fit_independent(
     return beta, variances
 
 
+def other_mean(
+    data: Data, cov: CovarianceModel, mean: MeanModel, rng: np.random.Generator
+) -> np.ndarray:
+    """Coefficients from fresh random starts, for a mean that is not linear."""
+    summary = data.moments(mean.shape)
+    return _fit_mean(mean, summary, summary.counts * cov.typical_precision(mean.shape), rng)
+
+
 def start(data: Data, cov: CovarianceModel, mean: MeanModel, rng: np.random.Generator) -> Point:
     """A first point. Also sets the model's units."""
     beta, variances = _fit_independent(data, cov, mean, rng)

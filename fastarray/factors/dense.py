@@ -10,6 +10,8 @@ from fastarray.errors import NotPositiveDefinite
 from fastarray.factors.base import Factor
 from fastarray.factors.spectral import decompose
 
+# Beyond this inflation, products are taken in the order that keeps digits, not the cheapest.
+_ILL_CONDITIONED = 1e6
 _LARGEST_UNSHARED = 64  # a product of this order is done before another thread could wake
 
 
@@ -36,6 +38,13 @@ class DenseFactor(Factor):
         if not math.isfinite(logdet):
             raise NotPositiveDefinite
         return inverse, logdet
+
+    @cached_property
+    def _is_ill_conditioned(self) -> bool:
+        try:
+            return self.inflation() > _ILL_CONDITIONED
+        except NotPositiveDefinite:
+            return True
 
     def logdet(self) -> float:
         return self._inverted[1]
@@ -79,6 +88,8 @@ class DenseFactor(Factor):
         return (scatter + scatter.T) / 2
 
     def outer_solved(self, a: np.ndarray, b: np.ndarray, axis: int) -> np.ndarray:
+        if self._is_ill_conditioned:
+            return self.outer(compute.mode_product(a, self._inverted[0], axis), b, axis)
         scatter = compute.matmul(self._inverted[0], compute.cross_scatter(a, b, axis))
         return (scatter + scatter.T) / 2
 
@@ -93,7 +104,12 @@ class DenseFactor(Factor):
         return _between(self._inverted[0], scatter)
 
     def expected_scatter(self, gradient: np.ndarray) -> np.ndarray:
-        return self.matrix + _between(self.matrix, gradient)
+        if self._is_ill_conditioned:
+            change = self._root @ (self._root.T @ gradient @ self._root) @ self._root.T
+        else:
+            change = _between(self.matrix, gradient)
+        # Rounding makes the triangles differ, and either alone would lose the small eigenvalues.
+        return self.matrix + (change + change.T) / 2
 
     def logdet_gradient(self) -> np.ndarray:
         return self._inverted[0]

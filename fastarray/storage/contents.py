@@ -31,7 +31,7 @@ FORMAT = 2
 _GRID = {"shape": "shape", "names": "names", "labels": "labels", "places": "places"}
 _FORM = {"container": "kind", "columns": "columns", "name": "name", "coords": "coords"}
 _OPTIONS = {"solver_option": "solver"} | {
-    name: name for name in ("method", "tol", "max_iter", "seed", "threads")
+    name: name for name in ("method", "tol", "max_iter", "seed", "threads", "starts")
 }
 _OUTCOME = {
     name: name
@@ -65,6 +65,7 @@ def contents_of(fit: Fit) -> dict[str, Any]:
         "mean": estimate.mean.spec,
         "terms": estimate.parameters.cov,
         "coefficients": estimate.parameters.mean,
+        "floor": cov.floor,
         "scale_units": cov.scale_units,
         "level_units": [c.structure.units for c in cov.components],
         "warnings": fit.warnings,
@@ -104,13 +105,14 @@ def rebuild(saved: dict[str, Any], number: int) -> Fit:
     def fields(names: dict[str, str]) -> dict[str, Any]:
         return {field: saved[key] for key, field in names.items()}
 
-    saved = {"places": ()} | saved
+    saved = {"places": (), "starts": None} | saved
     grid, options = Grid(**fields(_GRID)), Options(**fields(_OPTIONS))
     # The warnings of binding were given by the fit, and are among those saved.
     with threads.limit(options.threads), collect_warnings():
         data, is_records = _data(saved, grid), "codes" in saved
         cov = CovarianceModel(saved["cov"], data)
         mean: Any = (bind_mean if is_records else MeanModel)(saved["mean"], data)
+        cov.set_floor(saved.get("floor", cov.floor))
         cov.scale_units = saved["scale_units"].reshape(cov.n_terms).copy()
         for c, units in zip(cov.components, saved["level_units"], strict=True):
             c.structure.units = units.reshape(c.structure.units.shape).copy()

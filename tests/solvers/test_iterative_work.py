@@ -2,7 +2,7 @@
 
 import copy
 import pickle
-import warnings
+from contextlib import nullcontext
 
 import numpy as np
 import oracle
@@ -94,21 +94,20 @@ def hard_array(missing):
     return simulate.hide(y, missing, rng)
 
 
-@pytest.mark.filterwarnings("ignore:.*can hardly tell the covariance from a singular one")
-@pytest.mark.parametrize("missing", [0.3, 0.8])
-def test_solves_that_are_cut_short_reach_the_same_estimate(missing, monkeypatch):
+@pytest.mark.parametrize(("missing", "has_maximum"), [(0.3, True), (0.8, False)])
+def test_solves_that_are_cut_short_reach_the_same_estimate(missing, has_maximum, monkeypatch):
     y = hard_array(missing)
     fits = []
     for steps in (2, 120):
         monkeypatch.setattr(budget, "_WARM_STEPS", steps)
-        fits.append(fa.fit(y, mean=mean.Zero(), solver="iterative"))
+        with nullcontext() if has_maximum else pytest.warns(fa.ConvergenceWarning):
+            fits.append(fa.fit(y, mean=mean.Zero(), solver="iterative"))
     with pytest.warns(fa.ConvergenceWarning, match="in 0 steps"):
         cut, whole = (
             fa.fit(y, mean=mean.Zero(), solver="direct", init=fit, max_iter=0).loglik
             for fit in fits
         )
-    # The probes cost up to 9 here.
-    assert all(fit.converged for fit in fits) and abs(cut - whole) < 1
+    assert all(fit.converged == has_maximum for fit in fits) and abs(cut - whole) < 1
 
 
 def test_no_convergence_is_claimed_on_solves_that_did_not_converge(monkeypatch, runs):
@@ -251,17 +250,3 @@ def test_an_inverse_outlives_a_change_of_side():
     second.solve(x.copy())
     exact = np.linalg.solve(np.kron(*mild)[observed.ravel()][:, observed.ravel()], x[0][observed])
     assert_close(first.solve(x)[0][observed], exact, 1e-4)
-
-
-def test_a_flat_way_to_a_singular_factor_is_reported(monkeypatch):
-    monkeypatch.setattr(probes, "_SPARE_FLOPS", 1e9)
-    rng, outcomes = np.random.default_rng(0), []
-    for n_rows in (45,) * 8 + (400,):
-        y = simulate.hide(simulate.draw([n_rows, 0.7 + 0.3 * np.eye(5)], rng), 0.5, rng)
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            rough = fa.fit(y, solver="iterative")
-            exact = fa.fit(y, solver="direct", init=rough)
-        assert exact.converged or rough.warnings
-        outcomes.append(any("hardly tell" in own for own in rough.warnings))
-    assert any(outcomes) and not outcomes[-1]

@@ -2,6 +2,8 @@
 
 import math
 
+from fastarray.cov.base import FLOOR
+from fastarray.cov.unstructured import Unstructured
 from fastarray.estimation.objective import Objective
 from fastarray.estimation.optimisers.em import run_em
 from fastarray.estimation.optimisers.joint import run_joint
@@ -14,6 +16,15 @@ _SCORING_STEPS, _JOINT_STEPS, _EM_STEPS, _EM_STEPS_FOR_A_SUM = 4.0, 8.0, 2.0, 20
 # They hand over after so many steps, or once they have cost as much as a usual Newton fit.
 _PATIENCE, _NEWTON_STEPS = 25, 6
 _ROUGH_GAIN = 1e-3  # a fit that may leave this much has no need of Newton's fast finish
+
+
+def _suits_em(objective: Objective, cost: float) -> bool:
+    cov = objective.cov
+    if cov.floor < FLOOR and math.isfinite(cost):
+        # An M-step that is a search of its own stalls on a nearly singular matrix.
+        is_closed = all(isinstance(c.structure, Unstructured) for c in cov.varying())
+        return is_closed and cov.n_terms == 1 and objective.data is not None
+    return cost > (_EM_STEPS if cov.n_terms == 1 else _EM_STEPS_FOR_A_SUM)
 
 
 def maximise(objective: Objective, progress: Progress) -> None:
@@ -34,7 +45,8 @@ def maximise(objective: Objective, progress: Progress) -> None:
         # Newton's method reaches a singular factor, which a signal often is, in far fewer steps.
         if cost > _JOINT_STEPS and not objective.is_newton_quick():
             run_joint(objective, progress, patience)
-    elif cost > (_EM_STEPS if objective.cov.n_terms == 1 else _EM_STEPS_FOR_A_SUM):
+    elif _suits_em(objective, cost):
         run_em(objective, progress, patience)
-    if progress.may_continue and math.isfinite(cost):
+    # Even with no step allowed, the start must be evaluated.
+    if (progress.may_continue or not progress.history) and math.isfinite(cost):
         run_newton(objective, progress)

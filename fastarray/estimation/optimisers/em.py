@@ -16,7 +16,7 @@ from fastarray.cov.model import Component
 from fastarray.errors import NotPositiveDefinite
 from fastarray.estimation.objective import Evaluation, Objective, Point
 from fastarray.estimation.optimisers.progress import Progress
-from fastarray.factors import DiagonalFactor
+from fastarray.factors import DenseFactor, DiagonalFactor
 
 _MEMORY = 10  # steps that are mixed; older ones were taken where the curvature was another
 _RIDGE = 1e-7  # keeps the mix finite when steps are nearly parallel
@@ -40,6 +40,9 @@ def maximise_factor(evaluation: Evaluation, c: Component) -> tuple[np.ndarray, f
     theta = c.structure.maximise(evaluation.point.theta[c.part], scatter, n_fibres)
     theta = c.structure.normalise(theta)[0]
     fitted = c.structure.factor(theta)
+    if isinstance(fitted, DenseFactor):
+        # By way of P S P, a small eigenvalue would cost twice the digits.
+        return theta, float(np.vdot(fitted.logdet_gradient(), scatter)) / factor.size
     return theta, fitted.trace(fitted.sandwich(scatter)) / factor.size
 
 
@@ -173,7 +176,7 @@ def run_em(objective: Objective, progress: Progress, most_steps: float = math.in
             shares = 0.5 ** np.arange(1 if last.gain < resolution else _HALVINGS)
             step = next(filter(None, (take(share * last.plain) for share in shares)), None)
         if step is None:
-            progress.converged = last.gain < resolution
+            progress.converged = last.gain < resolution or progress.is_lost_in_rounding(last.gain)
             return
         last, gain = step, progress.value - before
         # A slow iteration has far more left to gain than its next step predicts.

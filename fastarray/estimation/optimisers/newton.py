@@ -22,6 +22,9 @@ from fastarray.estimation.quasi_newton import (
 
 # Of the mean curvature: the start is cautious, and the floor serves only the redundant parameters.
 _FIRST_DAMPING, _LEAST_DAMPING = 0.1, 1e-10
+# A tiny variance makes a few directions far stiffer than this, for each observation. Damping by
+# their curvature would freeze all the others, but it must exceed their rounding.
+_STIFFEST, _ROUNDING = 100.0, 1e-15
 _MODEL_CALLS = 10  # for one step; each costs a solve, and the model is only an approximation
 _LONGEST_MOVE = 0.5  # of any entry of θ, in one try on the model
 _MEMORY = 10  # secants that are kept; older ones were measured elsewhere
@@ -69,7 +72,7 @@ class _TrustModel:
     decrement : float
         The gain that a full Newton step predicts, ``g'H⁻¹g / 2``.
     unit : float
-        The mean curvature.
+        The mean curvature, or a usual one if a tiny variance inflates that.
     """
 
     def __init__(self, evaluation: Evaluation, objective: Objective, secants: Secants) -> None:
@@ -80,10 +83,12 @@ class _TrustModel:
         for part, block in local.curvature():
             self._exact[part, part] += block
             self._concave[part, part] += positive_part(block)
-        self.unit = self._concave.trace() / len(self.theta)
+        mean = self._concave.trace() / len(self.theta)
+        self.unit = min(mean, _STIFFEST * objective.n_obs)
         if not (np.isfinite(self._concave).all() and self.unit > 0):
             raise NotPositiveDefinite
-        least = max(_LEAST_DAMPING * self.unit, _ROUGH_CURVATURE * objective.is_rough)
+        self._least = max(_LEAST_DAMPING * self.unit, _ROUNDING * mean)
+        least = max(self._least, _ROUGH_CURVATURE * objective.is_rough)
         newton = damped_inverse(self._concave, least)(self._gradient)
         self.decrement = self._gradient @ newton / 2 + evaluation.mean_gain
         # BFGS updates, with Powell's damping and his constants.
@@ -98,7 +103,7 @@ class _TrustModel:
 
     def step(self, damping: float) -> tuple[np.ndarray, float]:
         """The step, and the gain that the model predicts for it."""
-        extra, ridge = self._corrected - self._exact, damping * self.unit
+        extra, ridge = self._corrected - self._exact, max(damping * self.unit, self._least)
 
         def model(step: np.ndarray) -> tuple[float, np.ndarray]:
             value, gradient = self._local(self.theta + step)
@@ -151,13 +156,19 @@ def run_newton(objective: Objective, progress: Progress) -> None:
             progress.converged = progress.value - history[-_STALL_STEPS] < resolution
         if not progress.may_continue:
             return
+        may_relax = True
         while here is None:
             step, predicted = model.step(damping)
             theta = objective.moved(model.theta, step)
             # Normalising would change the coordinates in which the secants were measured.
             here = improved(theta if predicted < _NEAR else objective.cov.normalise(theta))
             if here is None and (predicted < resolution / 100 or model.decrement < resolution):
-                progress.converged = model.decrement < max(_STALL_GAIN, _NOISE * resolution)
+                is_near = model.decrement < max(_STALL_GAIN, _NOISE * resolution)
+                if may_relax and not is_near:
+                    # Damping can shorten a step until its gain is too small to be seen.
+                    damping, may_relax = _LEAST_DAMPING, False
+                    continue
+                progress.converged = is_near or progress.is_lost_in_rounding(model.decrement)
                 return
             if here is None:
                 damping = max(4 * damping, 2 * predicted / (model.unit * step @ step))

@@ -2,7 +2,7 @@
 
 import math
 from dataclasses import dataclass, replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any
 
 import numpy as np
@@ -14,7 +14,9 @@ from fastarray.data.observations import Observations
 from fastarray.data.strays import has_strays
 from fastarray.errors import InputError, NotPositiveDefinite
 from fastarray.estimation import diagnostics
+from fastarray.estimation.confirmation import confirm
 from fastarray.estimation.estimate import Estimate, Options, Outcome, Parameters
+from fastarray.estimation.floors import climb_past_floors
 from fastarray.estimation.objective import Point
 from fastarray.estimation.optimisers.newton import run_newton
 from fastarray.estimation.optimisers.progress import Progress
@@ -22,6 +24,7 @@ from fastarray.estimation.records import checks
 from fastarray.estimation.records.means import LeastSquares, RecordMean, bind_mean
 from fastarray.estimation.records.objective import RecordLikelihood, RecordObjective
 from fastarray.estimation.records.start import free_residuals, start
+from fastarray.estimation.restarts import best_of_starts
 from fastarray.estimation.warm_start import warm_theta
 from fastarray.mean.formula_model import FormulaModel
 from fastarray.solvers.records.terms import TermMatrix, TermRows
@@ -107,6 +110,23 @@ def checked_start(data: Observations, cov: CovarianceModel, mean: RecordMean) ->
     return theta
 
 
+def _climb(objective: RecordObjective, options: Options, point: Point, **changes: Any) -> Progress:
+    options = replace(options, **changes)
+    progress = Progress(objective, point, options.tol, options.max_iter, options.progress)
+    try:
+        if objective.cov.n_free:
+            run_newton(objective, progress)
+        else:
+            progress.begin(point)
+            progress.converged = True
+    except NotPositiveDefinite:
+        if not math.isfinite(progress.value):
+            raise
+    finally:
+        progress.close()
+    return progress
+
+
 def estimate_records(
     data: Observations,
     cov_terms: list[Any],
@@ -124,24 +144,21 @@ def estimate_records(
         cov, mean = CovarianceModel(cov_terms, data, kernels), bind_mean(mean_spec, data)
         if isinstance(mean, FormulaModel):
             mean.warn_of_aliased()
-        theta = checked_start(data, cov, mean)
+        cold, warm = Point(checked_start(data, cov, mean), np.zeros(mean.size)), None
         if init is not None:
-            theta = warm_theta(cov, theta, init.cov, init.point.theta)
+            warm = Point(warm_theta(cov, cold.theta, init.cov, init.point.theta), cold.beta)
         arguments = options.method == "reml", options.solver, options.seed
-        likelihood = RecordLikelihood(data, cov, mean, theta, *arguments)
-        objective, point = RecordObjective(likelihood), Point(theta, np.zeros(mean.size))
-        progress = Progress(objective, point, options.tol, options.max_iter, options.progress)
-        try:
-            if cov.n_free:
-                run_newton(objective, progress)
-            else:
-                progress.begin(point)
-                progress.converged = True
-        except NotPositiveDefinite:
-            if not math.isfinite(progress.value):
-                raise
-        finally:
-            progress.close()
+        likelihood = RecordLikelihood(data, cov, mean, (warm or cold).theta, *arguments)
+        objective = RecordObjective(likelihood)
+        climb = partial(climb_past_floors, cov, partial(_climb, objective, options))
+        progress = best_of_starts(climb, cold, warm, options.starts, options.seed)
+        if objective.is_rough:
+            direct = data, cov, mean, progress.point.theta, likelihood.reml, "direct", options.seed
+
+            def exact() -> RecordObjective:
+                return RecordObjective(RecordLikelihood(*direct))
+
+            confirm(progress, exact if options.solver == "iterative" else None)
         theta, beta = cov.normalise(progress.point.theta), progress.point.beta
         if objective.first_information is not None:
             checks.warn_of_absorbed(cov, objective.first_information)

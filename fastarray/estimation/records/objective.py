@@ -201,6 +201,14 @@ class RecordObjective(Objective):
     def moved(self, theta: np.ndarray, step: np.ndarray) -> np.ndarray:
         return self.ridges.moved(theta, step)
 
+    def newton_cost(self) -> float:
+        # The information comes with the gradient.
+        return 1.0
+
+    def step_flops(self) -> float:
+        plan = self._likelihood.plan
+        return plan.flops + self.cov.n_theta * plan.solve_flops
+
     def resolution(self, tol: float) -> float:
         k = self._likelihood.plan.n_probes
         return max(super().resolution(tol), _RESOLUTION * self.cov.n_free / k if k else 0.0)
