@@ -91,7 +91,7 @@ class Structure(ABC):
     # The weight of `penalty`, in fibres.
     shrinkage = 0.0
     # The share of the variance that is kept as noise. The model sets it.
-    floor = FLOOR
+    noise_floor = FLOOR
 
     levels: Levels
     # The standard deviation of each seen level at the start, which makes θ free of units.
@@ -111,7 +111,7 @@ class Structure(ABC):
     @property
     def negligible(self) -> float:
         """The share of the variance below which `boundary` takes one for zero."""
-        return NEAR_FLOOR * self.floor
+        return NEAR_FLOOR * self.noise_floor
 
     @property
     @abstractmethod

@@ -100,12 +100,12 @@ class Basis(Structure):
         self.is_quadratic, self.shrinkage = inner.is_quadratic, inner.shrinkage
 
     @property
-    def floor(self) -> float:
-        return self.inner.floor
+    def noise_floor(self) -> float:
+        return self.inner.noise_floor
 
-    @floor.setter
-    def floor(self, share: float) -> None:
-        self.inner.floor = share
+    @noise_floor.setter
+    def noise_floor(self, share: float) -> None:
+        self.inner.noise_floor = share
 
     @property
     def n_theta(self) -> int:

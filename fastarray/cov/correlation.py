@@ -36,7 +36,7 @@ class CorrelationStructure(Structure):
     @property
     def ceiling(self) -> float:
         """The largest correlation, or partial correlation."""
-        return 1 - self.floor
+        return 1 - self.noise_floor
 
     @abstractmethod
     def start_angles(self, pilot: Pilot) -> np.ndarray:
@@ -74,8 +74,8 @@ class CorrelationStructure(Structure):
         def take(which: slice) -> np.ndarray:
             start, stop, _ = which.indices(len(theta))
             own = slice(max(start - n, 0), max(stop - n, 0))
-            weights = floored_squares_jacobian(roots, self.floor, own) / floored_squares(
-                roots, self.floor
+            weights = floored_squares_jacobian(roots, self.noise_floor, own) / floored_squares(
+                roots, self.noise_floor
             )
             by_root = self.deviation_tangents(by_angle.factor, weights)
             return np.concatenate([by_angle.take(slice(min(start, n), min(stop, n))), by_root])
@@ -86,8 +86,8 @@ class CorrelationStructure(Structure):
         gradient = self.log_gradient(theta, gamma)
         if self.heterogeneous:
             roots = theta[self.n_angles :]
-            own = gradient[self.n_angles :] / floored_squares(roots, self.floor)
-            gradient[self.n_angles :] = 2 * roots * (own + self.floor * own.mean())
+            own = gradient[self.n_angles :] / floored_squares(roots, self.noise_floor)
+            gradient[self.n_angles :] = 2 * roots * (own + self.noise_floor * own.mean())
         return gradient
 
     def describe(self, theta: np.ndarray) -> Description:
@@ -100,7 +100,7 @@ class CorrelationStructure(Structure):
             theta[: self.n_angles] = self.restore_angles(description).reshape(self.n_angles)
         if self.heterogeneous:
             deviations = description["deviations"].reshape(self.units.shape)
-            theta[self.n_angles :] = floored_roots(deviations / self.units, self.floor)
+            theta[self.n_angles :] = floored_roots(deviations / self.units, self.noise_floor)
         return theta, 1.0
 
     @property
@@ -115,7 +115,7 @@ class CorrelationStructure(Structure):
         """The standard deviation of each seen level."""
         if not self.heterogeneous:
             return np.ones(len(self.levels.seen))
-        return self.units * floored_squares(theta[self.n_angles :], self.floor)
+        return self.units * floored_squares(theta[self.n_angles :], self.noise_floor)
 
     def start(self, pilot: Pilot) -> np.ndarray:
         angles = self.start_angles(pilot) if self.n_angles else np.zeros(0)

@@ -77,7 +77,7 @@ class FactorAnalytic(ShrinkableStructure):
         return theta[size:].reshape(size, self.rank), theta[:size]
 
     def _specific(self, theta: np.ndarray) -> np.ndarray:
-        return self._split(theta)[1] ** 2 + self.floor * (theta @ theta) / len(self.units)
+        return self._split(theta)[1] ** 2 + self.noise_floor * (theta @ theta) / len(self.units)
 
     def start(self, pilot: Pilot) -> np.ndarray:
         loadings = leading_loadings(pilot(), self.rank)
@@ -127,7 +127,7 @@ class FactorAnalytic(ShrinkableStructure):
             self.factor(theta),
             self._in_units(theta)[0],
             rates=np.append(2 * roots * variances, self.units.repeat(self.rank)),
-            drifts=2 * self.floor / len(roots) * theta,
+            drifts=2 * self.noise_floor / len(roots) * theta,
             drift_direction=variances,
             contract=partial(self.gradient, theta),
         )
@@ -155,7 +155,7 @@ class FactorAnalytic(ShrinkableStructure):
         loadings, roots = self._split(theta)
         by_loading, own = ThinGradient.of(gamma, loadings)
         by_loading = by_loading.reshape(*own.shape[:-1], -1)
-        by_floor = self.floor * own.sum(axis=-1, keepdims=True) / len(roots) * theta
+        by_floor = self.noise_floor * own.sum(axis=-1, keepdims=True) / len(roots) * theta
         return 2 * (np.concatenate([own * roots, by_loading], axis=-1) + by_floor)
 
     def hessian(self, theta: np.ndarray, gamma: Gamma) -> np.ndarray:
@@ -164,7 +164,7 @@ class FactorAnalytic(ShrinkableStructure):
             by_root = 2 * gamma.diagonal * self.units**2
             return np.diag(np.append(by_root, np.zeros(len(theta) - len(by_root))))
         gamma, size = gamma * np.outer(self.units, self.units), len(self.units)
-        half = self.floor * gamma.trace() / size * np.eye(len(theta))
+        half = self.noise_floor * gamma.trace() / size * np.eye(len(theta))
         half[:size, :size] += np.diag(gamma.diagonal())
         half[size:, size:] += np.kron(gamma, np.eye(self.rank))
         return 2 * half
@@ -176,7 +176,12 @@ class FactorAnalytic(ShrinkableStructure):
         size = len(self.units)
         loadings = description["loadings"].reshape(size, self.rank) / self.units[:, None]
         specific = description["specific"].reshape(size) / self.units**2
-        floor = self.floor / (1 + self.floor) * (np.square(loadings).sum() + specific.sum()) / size
+        floor = (
+            self.noise_floor
+            / (1 + self.noise_floor)
+            * (np.square(loadings).sum() + specific.sum())
+            / size
+        )
         return np.append(np.sqrt(np.maximum(specific - floor, 0.0)), loadings), 1.0
 
     def normalise(self, theta: np.ndarray) -> tuple[np.ndarray, float]:

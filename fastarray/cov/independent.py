@@ -71,11 +71,11 @@ class Diagonal(Structure):
         return np.ones(self.n_theta)
 
     def factor(self, theta: np.ndarray) -> Factor:
-        return DiagonalFactor(floored_squares(theta, self.floor) * self.units**2)
+        return DiagonalFactor(floored_squares(theta, self.noise_floor) * self.units**2)
 
     def derivatives(self, theta: np.ndarray) -> Tangents:
         def take(which: slice) -> np.ndarray:
-            return floored_squares_jacobian(theta, self.floor, which) * self.units**2
+            return floored_squares_jacobian(theta, self.noise_floor, which) * self.units**2
 
         return Tangents(self.factor(theta), len(theta), take, partial(self.gradient, theta))
 
@@ -83,7 +83,11 @@ class Diagonal(Structure):
         standardised = (
             gamma.diagonal if isinstance(gamma, ThinGradient) else gamma
         ) * self.units**2
-        return 2 * theta * (standardised + self.floor * standardised.mean(axis=-1, keepdims=True))
+        return (
+            2
+            * theta
+            * (standardised + self.noise_floor * standardised.mean(axis=-1, keepdims=True))
+        )
 
     def scoring_step(
         self, theta: np.ndarray, gamma: ThinGradient, information: LevelInformation, ridge: float
@@ -95,14 +99,14 @@ class Diagonal(Structure):
         return unit_roots(np.abs(theta), len(theta))
 
     def maximise(self, theta: np.ndarray, scatter: np.ndarray, n_fibres: float) -> np.ndarray:
-        return floored_roots(scatter / self.units**2, self.floor)
+        return floored_roots(scatter / self.units**2, self.noise_floor)
 
     def describe(self, theta: np.ndarray) -> Description:
         return {"variances": self.factor(theta).diagonal()}
 
     def restore(self, description: Description) -> tuple[np.ndarray, float]:
         return floored_roots(
-            description["variances"].reshape(self.n_theta) / self.units**2, self.floor
+            description["variances"].reshape(self.n_theta) / self.units**2, self.noise_floor
         ), 1.0
 
     def boundary(self, theta: np.ndarray) -> str | None:

@@ -32,7 +32,7 @@ class KernelStructure(Structure):
 
     def noise(self, theta: np.ndarray) -> float:
         """The multiple of I in the matrix; it is the last of the weights, where there are any."""
-        return float(floored_squares(theta, self.floor)[-1]) if len(theta) else 0.0
+        return float(floored_squares(theta, self.noise_floor)[-1]) if len(theta) else 0.0
 
     def spread(self, theta: np.ndarray) -> float:
         """The variance among the seen levels that the kernels explain."""
@@ -119,10 +119,10 @@ class Kernel(_SingleKernel):
 
     def _weights(self, theta: np.ndarray) -> np.ndarray:
         """The multiples of K, at a mean variance of 1, and of I."""
-        return floored_squares(theta, self.floor)
+        return floored_squares(theta, self.noise_floor)
 
     def _jacobian(self, theta: np.ndarray) -> np.ndarray:
-        return floored_squares_jacobian(theta, self.floor)
+        return floored_squares_jacobian(theta, self.noise_floor)
 
     def noise(self, theta: np.ndarray) -> float:
         return float(self._weights(theta)[1])
@@ -155,8 +155,8 @@ class Kernel(_SingleKernel):
 
         # Climb to the nearest maximum. With a singular K the likelihood can rise again without
         # bound at λ = 0, which a global search would find.
-        limit = -np.log(self.floor / 2)
-        weight, ridge = floored_squares(theta, self.floor)
+        limit = -np.log(self.noise_floor / 2)
+        weight, ridge = floored_squares(theta, self.noise_floor)
         near = np.log(ridge / weight)
         step = 0.25 if slope(near) > 0 else -0.25
         while (far := np.clip(near + step, -limit, limit)) != near:
@@ -164,7 +164,7 @@ class Kernel(_SingleKernel):
                 near = brentq(slope, near, far, xtol=1e-14) if slope(near) * step > 0 else near
                 break
             near = far
-        return floored_roots(np.array([1.0, np.exp(near)]) / (1 + np.exp(near)), self.floor)
+        return floored_roots(np.array([1.0, np.exp(near)]) / (1 + np.exp(near)), self.noise_floor)
 
     def describe(self, theta: np.ndarray) -> Description:
         weight, noise = self._weights(theta)
@@ -172,7 +172,7 @@ class Kernel(_SingleKernel):
 
     def restore(self, description: Description) -> tuple[np.ndarray, float]:
         weights = np.array([description["weight"] * self.unit, description["noise"]])
-        return floored_roots(weights, self.floor), 1.0
+        return floored_roots(weights, self.noise_floor), 1.0
 
     def reference(self, theta: np.ndarray) -> float:
         return self._weights(theta)[0] / self.unit

@@ -51,7 +51,7 @@ class KernelMix(KernelStructure):
         return np.array([*own, *(own[i] * own[j] for i, j in self._pairs), np.eye(len(own[0]))])
 
     def _weights(self, theta: np.ndarray) -> np.ndarray:
-        return floored_squares(theta, self.floor) / self.part_units
+        return floored_squares(theta, self.noise_floor) / self.part_units
 
     @property
     def n_theta(self) -> int:
@@ -70,13 +70,13 @@ class KernelMix(KernelStructure):
 
     def derivatives(self, theta: np.ndarray) -> Tangents:
         def take(which: slice) -> np.ndarray:
-            rates = floored_squares_jacobian(theta, self.floor, which) / self.part_units
+            rates = floored_squares_jacobian(theta, self.noise_floor, which) / self.part_units
             return np.tensordot(rates, self._seen, 1)
 
         return Tangents(self.factor(theta), len(theta), take)
 
     def gradient(self, theta: np.ndarray, gamma: np.ndarray) -> np.ndarray:
-        return floored_squares_jacobian(theta, self.floor) @ (
+        return floored_squares_jacobian(theta, self.noise_floor) @ (
             np.tensordot(self._seen, gamma) / self.part_units
         )
 
@@ -89,7 +89,7 @@ class KernelMix(KernelStructure):
 
     def restore(self, description: Description) -> tuple[np.ndarray, float]:
         weights = np.append(description["weights"], description["noise"]).reshape(self.n_theta)
-        return floored_roots(weights * self.part_units, self.floor), 1.0
+        return floored_roots(weights * self.part_units, self.noise_floor), 1.0
 
     def reference(self, theta: np.ndarray) -> float:
         return float(self._weights(theta)[:-1].sum())

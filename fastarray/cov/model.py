@@ -90,7 +90,7 @@ class CovarianceModel:
         self.floor, self._floor, free = share, 0.0 if self.is_trial else share, ~self._held
         self._coupling = np.where(np.eye(self.n_terms), 1.0, self._floor) * (free[:, None] & free)
         for c in self._varying:
-            c.structure.floor = share
+            c.structure.noise_floor = share
 
     def _bind(
         self, structure: Structure, axes: Axes, by: int | None, data: Data | Observations

@@ -73,13 +73,13 @@ class Unstructured(ShrinkableStructure):
     def standardised(self, theta: np.ndarray) -> np.ndarray:
         root = self._root(theta)
         matrix = root.dot(root.T)
-        matrix.ravel()[:: len(root) + 1] += self.floor * float(theta.dot(theta)) / len(root)
+        matrix.ravel()[:: len(root) + 1] += self.noise_floor * float(theta.dot(theta)) / len(root)
         return matrix
 
     def pull_back(self, theta: np.ndarray, gamma: np.ndarray) -> np.ndarray:
         product = gamma @ self._root(theta)
         flat = (product + product.mT).reshape(*gamma.shape[:-2], self._entries.size)
-        traces = gamma.trace(0, -2, -1)[..., None] * (2 * self.floor / len(self.units))
+        traces = gamma.trace(0, -2, -1)[..., None] * (2 * self.noise_floor / len(self.units))
         return flat.take(self._lower, -1) * self._weight + traces * theta
 
     def start(self, pilot: Pilot) -> np.ndarray:
@@ -94,7 +94,9 @@ class Unstructured(ShrinkableStructure):
             half, each = np.zeros((len(rows), size, size)), np.arange(len(rows))
             half[each, rows] = root[columns] / weight[:, None]
             half[each, columns] = root[rows] / weight[:, None]
-            half.reshape(len(rows), -1)[:, :: size + 1] += self.floor / size * theta[which, None]
+            half.reshape(len(rows), -1)[:, :: size + 1] += (
+                self.noise_floor / size * theta[which, None]
+            )
             return (half + half.mT) * np.outer(self.units, self.units)
 
         return Tangents(self.factor(theta), len(theta), take, partial(self.gradient, theta))
@@ -113,12 +115,12 @@ class Unstructured(ShrinkableStructure):
         values, vectors = _eigh(scatter / self.units / self.units[:, None])
         if weight:
             values = shrunken_spectrum(values, weight)
-        return self._from_spectrum(floored_roots(values, self.floor), vectors)
+        return self._from_spectrum(floored_roots(values, self.noise_floor), vectors)
 
     def from_matrix(self, matrix: np.ndarray) -> np.ndarray:
         """The θ whose `factor` is this matrix."""
         values, vectors = _eigh(matrix / np.outer(self.units, self.units))
-        return self._from_spectrum(floored_roots(values, self.floor), vectors)
+        return self._from_spectrum(floored_roots(values, self.noise_floor), vectors)
 
     def describe(self, theta: np.ndarray) -> Description:
         return {"matrix": self.factor(theta).dense()}
@@ -133,7 +135,7 @@ class Unstructured(ShrinkableStructure):
         roots, vectors = _eigh(self._root(theta))
         # Two eigenvalues stand for the other axes. The noise is such that `share` is kept.
         spread = math.sqrt(max(inflation, 1.0)) + math.sqrt(max(inflation - 1, 0.0))
-        variances = (roots * roots + self.floor)[:, None] * (spread, 1 / spread)
+        variances = (roots * roots + self.noise_floor)[:, None] * (spread, 1 / spread)
         odds, each = (1 - share) / share, variances.ravel().tolist()
         noise = odds
         for _ in range(_NOISE_STEPS):

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 import pytest
+import simulate
 from checks import assert_close
 
 import fastarray as fa
@@ -131,3 +132,9 @@ def test_a_variance_that_truly_vanishes_is_named_in_few_steps(arguments, cause):
     with pytest.warns(fa.ConvergenceWarning, match=f"grows without bound.*{cause}"):
         fit = fa.fit(*arguments)
     assert not fit.converged and fit.n_iter < 40
+
+
+def test_the_floor_leaves_the_options_of_every_structure_as_they_were():
+    y, kinship = simulate.trial((40, 4), 0.2)
+    model = fa.fit(y, cov.trial(kinship))._estimate.cov
+    assert all(repr(c.structure) == repr(model.spec[c.term][c.axes]) for c in model.components)
