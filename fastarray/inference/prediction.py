@@ -180,14 +180,17 @@ def model_terms(
     return terms
 
 
-def common_levels(estimate: Estimate, grid: Grid) -> Average:
+def common_levels(estimate: Estimate, grid: Grid, noise: bool) -> Average:
     """The mean of the observed levels of each axis with a kernel, where the model's mean takes it.
 
     What those levels have in common cannot be told from that mean, so it is no part of the signal.
+    With `noise` it matters only for a kernel that is used as given: its centring then decides how
+    much of an error is the mean's, which must therefore be included.
     """
     cov, weights = estimate.cov, {}
     for axis, *joined in cov.kernels if estimate.mean.size else ():
-        if not joined and axis < grid.ndim:
+        is_as_given = not all(kernel.is_standardised for kernel in _kernels_on(cov, axis))
+        if not joined and axis < grid.ndim and (is_as_given or not noise):
             seen = cov.seen[axis,]
             shares = np.bincount(seen, minlength=grid.shape[axis]) / len(seen)
             weights[axis] = spread_levels(shares, (axis,), grid.shape)
@@ -260,18 +263,18 @@ def predict(
     values[exact] = np.where(
         np.isnan(constants), _padded(data.values, grid, 0.0)[reported], constants
     )[exact]
-    common = None if noise else common_levels(estimate, grid)
+    common = common_levels(estimate, grid, noise)
     prior = whole.variances(signal or terms, grid.shape, None, common)[reported]
     if not with_variance:
         return target, values, None, prior
     unknown, needed = np.isnan(values) | (no_variance & ~exact), np.zeros(grid.shape, dtype=bool)
     needed[reported] = ~(unknown | exact)
     variance = conditional.variance(needed, signal)[reported]
-    if signal is not None:
+    if (signal is not None or common.weights) and needed.any():
         variance += mean_error_variances(
             estimate,
             conditional,
-            signal,
+            signal or terms,
             Average(),
             lambda moved: mean_elsewhere(moved, target, sources, mean),
             lambda stack: stack[(slice(None), *reported)] if grown else stack,

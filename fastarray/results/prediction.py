@@ -14,9 +14,12 @@ class Prediction:
         The conditional means; without noise, the BLUPs with the fitted mean added.
     variance, std
         The conditional variances (prediction error variances) and their roots, with the
-        estimates taken as known. None if they were not asked for.
+        covariance taken as known. They include the error of the mean without noise, and with it
+        if the model has a kernel as given, whose centring would otherwise change them.
+        None if they were not asked for.
     reliability
-        One minus the ratio of `variance` to what it would be without any data.
+        One minus the ratio of `variance` to what it would be without any data; on an axis with a
+        kernel, for the difference from the average observed level.
     """
 
     mean: Any

@@ -37,7 +37,7 @@ class RecordFit(Fit):
             raise InputError(f"Imputing other data {_NEEDS_ARRAY}. Fit those data, with init=.")
         with self._threads():
             grid, values, variances, _ = predictions.predict(
-                self._estimate, {}, None, mean, True, return_std
+                self._estimate, {}, None, mean, True, return_std, is_mean_known=True
             )
         values = self._form.like_data(values, grid)
         return (

@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 import simulate
 import xarray as xr
+from checks import cells_design
 from numpy.testing import assert_allclose
 
 import fastarray as fa
@@ -34,30 +35,26 @@ def dense_covariance(fit, shape, kernels, noise=True):
     return total
 
 
-def assert_conditional(found, fit, y, shape, kernels, where, noise=True, centre=None):
+def assert_conditional(found, fit, y, shape, kernels, where, noise=True, centre=None, design=None):
     y = np.pad(y, [(0, m - k) for m, k in zip(shape, y.shape, strict=True)], constant_values=np.nan)
     centre = np.broadcast_to(fit.mean if centre is None else centre, shape).ravel()
     v, target = (dense_covariance(fit, shape, kernels, own) for own in (True, noise))
     seen = np.isfinite(y.ravel())
     weights = np.linalg.solve(v[np.ix_(seen, seen)], target[seen]).T
-    variance, prior = (
-        target.diagonal() - np.sum(weights * target[:, seen], axis=1),
-        target.diagonal(),
-    )
-    if not noise:
-        # Henderson's error of the mean, whose cells are those of `fit.mean`.
-        cells = np.broadcast_to(np.arange(fit.mean.size).reshape(fit.mean.shape), shape).ravel()
-        design = np.eye(fit.mean.size)[cells]
-        gain = design - weights @ design[seen]
-        information = design[seen].T @ np.linalg.solve(v[np.ix_(seen, seen)], design[seen])
-        variance = variance + np.sum(gain * np.linalg.solve(information, gain.T).T, axis=1)
-        # The signal counts as a difference from the mean of the kernels' observed levels.
-        means = {}
-        for axis in {axis for _, axis in kernels}:
-            used = np.isfinite(np.moveaxis(y, axis, 0)).reshape(shape[axis], -1).any(axis=1)
-            means[axis] = np.tile(used / used.sum(), (len(used), 1))
-        centring = np.eye(len(v)) - oracle.kron(shape, means)
-        prior = np.diag(centring @ target @ centring.T)
+    variance = target.diagonal() - np.sum(weights * target[:, seen], axis=1)
+    # Henderson's error of the mean, which by default has a value for each cell of its axes.
+    if design is None:
+        design = cells_design(shape, [k for k, m in enumerate(fit._estimate.mean.shape) if m > 1])
+    gain = design - weights @ design[seen]
+    information = design[seen].T @ np.linalg.solve(v[np.ix_(seen, seen)], design[seen])
+    variance = variance + np.sum(gain * np.linalg.solve(information, gain.T).T, axis=1)
+    # The signal counts as a difference from the mean of the kernels' observed levels.
+    means = {}
+    for axis in {axis for _, axis in kernels}:
+        used = np.isfinite(np.moveaxis(y, axis, 0)).reshape(shape[axis], -1).any(axis=1)
+        means[axis] = np.tile(used / used.sum(), (len(used), 1))
+    centring = np.eye(len(v)) - oracle.kron(shape, means)
+    prior = np.diag(centring @ target @ centring.T)
     expected = {
         "mean": centre + weights @ (y.ravel() - centre)[seen],
         "variance": variance,
@@ -188,15 +185,19 @@ def test_covariates_of_new_levels(trial):
     fit = fa.fit(y, {0: cov.Kernel(kinship[:OLD, :OLD])}, model(x[:OLD]))
     centre = fit.coef[0] + (x @ fit.coef[1].T)[:, :, None]
     dense = fit, y, (ALL, 3, 2), {(0, 0): kinship}, np.s_[OLD:]
-    for given in model(x[OLD:]), centre[OLD:]:
-        assert_conditional(fit.predict(kernels={0: kinship}, mean=given), *dense, centre=centre)
+    design = np.hstack(
+        [cells_design((ALL, 3, 2), [1, 2]), np.kron(x, np.kron(np.eye(3), np.ones((2, 1))))]
+    )
+    found = fit.predict(kernels={0: kinship}, mean=model(x[OLD:]))
+    assert_conditional(found, *dense, centre=centre, design=design)
+    assert_allclose(fit.predict(kernels={0: kinship}, mean=centre[OLD:]).mean, found.mean)
     with pytest.raises(fa.InputError, match="needs covariates"):
         fit.predict(kernels={0: kinship})
 
     array, frame = labelled(y, kinship)
     named = fa.fit(array, {0: cov.Kernel(kinship[:OLD, :OLD])}, model(pd.DataFrame(x, LINES)))
     found = named.predict({"line": LINES[OLD:]}, kernels={"line": frame})
-    assert_conditional(found, *dense, centre=centre)
+    assert_conditional(found, *dense, centre=centre, design=design)
 
 
 def test_the_joint_matrix_is_never_formed():
@@ -209,7 +210,9 @@ def test_the_joint_matrix_is_never_formed():
     assert peak < 8 * y.size**2 / 5
     # With complete data, the conditional variance is separable too.
     lines = kinship + fit.covariance.parameters(0)["lambda"] * np.eye(400)
-    left = np.linalg.inv(np.linalg.inv(lines)[390:, 390:]).diagonal() * fit.covariance.scales[0]
+    precision = np.linalg.inv(lines)
+    precision -= np.outer(*[precision.sum(axis=0)] * 2) / precision.sum()
+    left = np.linalg.inv(precision[390:, 390:]).diagonal() * fit.covariance.scales[0]
     small = [fit.covariance.factor(axis).diagonal() for axis in (1, 2)]
     assert_allclose(found.variance, np.einsum("i,j,k->ijk", left, *small), rtol=1e-8)
 

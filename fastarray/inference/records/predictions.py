@@ -45,7 +45,13 @@ def _given_mean(
 
 
 def predict(
-    estimate: RecordEstimate, levels: Any, kernels: Any, mean: Any, noise: bool, with_variance: bool
+    estimate: RecordEstimate,
+    levels: Any,
+    kernels: Any,
+    mean: Any,
+    noise: bool,
+    with_variance: bool,
+    is_mean_known: bool = False,
 ) -> tuple[Grid, np.ndarray, np.ndarray | None, np.ndarray | None]:
     """As for an array: the reported levels' grid, means, variances and prior variances."""
     grown, grid, target = extensions(estimate.cov, levels, kernels)
@@ -79,10 +85,11 @@ def predict(
     )
     errors, prior = np.where(np.isnan(exact), np.nan, 0.0), np.where(np.isnan(exact), np.nan, 1.0)
     summary = cells.summary(Average(), Average(), picked[wanted])
+    common = Average() if is_mean_known else common_levels(estimate, grid, noise)
     errors[wanted], prior[wanted] = conditional.variances(
-        summary, None if noise else cells.mean_rows
+        summary, cells.mean_rows if common.weights or not noise else None
     )
-    if not noise and (common := common_levels(estimate, grid)).weights:
+    if common.weights:
         prior[wanted] = conditional.variances(cells.summary(Average(), common, picked[wanted]))[1]
     return target, *(own.reshape(target.shape) for own in (values, errors, prior))  # type: ignore[return-value]
 
