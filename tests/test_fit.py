@@ -41,6 +41,7 @@ def test_any_order_layout_and_missing_pattern(shape, method, layout, rng, data):
     assert fit.n_obs == np.count_nonzero(~missing)
 
 
+@pytest.mark.filterwarnings("ignore:The design cannot separate")  # as on an axis of one level
 @settings(max_examples=40)
 @given(shapes(range(1, 6), 72, longest=6), layouts, generators, st.data())
 def test_kernels_on_any_axes_with_any_missing_pattern(shape, layout, rng, data):

@@ -30,6 +30,8 @@ from fastarray.estimation.blocks import NearlySingular, SampledBlocks, block_obj
 from fastarray.estimation.chunked import ChunkedObjective, is_sum_over_chunks
 from fastarray.estimation.closing import Closing, Values
 from fastarray.estimation.confirmation import confirm
+from fastarray.estimation.confounding.directions import Confounding, find_confounding, is_routine
+from fastarray.estimation.confounding.wording import count_unidentified
 from fastarray.estimation.degeneracy import why_stalled
 from fastarray.estimation.exact import ExactObjective
 from fastarray.estimation.flipflop import run_flipflop
@@ -144,6 +146,14 @@ class Estimate:
     def identification(self) -> Identification:
         """The rank of the mean at the estimate."""
         return self.mean.identify(self.point.beta)
+
+    @cached_property
+    def confounding(self) -> Confounding | None:
+        """What the design cannot separate in the covariance, if anything."""
+        if is_routine(self.cov, self.mean, self.data):
+            return None
+        is_likely = self.outcome.n_cov_params < self.cov.n_free
+        return find_confounding(self.cov, self.mean, self.data, self.point.theta, is_likely)
 
     def likelihood(self) -> Likelihood:
         """The likelihood that was maximised."""
@@ -343,7 +353,8 @@ def estimate(
         closing = Closing(close if has_probes else close())
         theta, beta = cov.normalise(progress.point.theta), progress.point.beta
         identification = mean.identify(beta)
-        n_uninformed = diagnostics.warn_of_uninformed(cov, theta, data)
+        pairs = partial(diagnostics.warn_of_uninformed, cov, theta, data)
+        n_uninformed = count_unidentified(cov, mean, data, theta, pairs)
         diagnostics.warn_of_unknown(cov, identification.undetermined(), ~np.isnan(_constants(data)))
         if has_probes:
             diagnostics.warn_of_probe_error(cov, data.n_obs)

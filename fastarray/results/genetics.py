@@ -19,7 +19,7 @@ from fastarray.inference.prediction import factor_on
 from fastarray.inference.residuals import observations_of
 from fastarray.inference.uncertainty import ThetaUncertainty
 from fastarray.results.tables.blup import blup_table
-from fastarray.results.tables.delta import SHARE, delta_table
+from fastarray.results.tables.delta import SHARE, delta_table, identified
 from fastarray.results.tables.variances import TermVariances, is_among_plots, known_spreads
 from fastarray.solvers import whole
 
@@ -95,10 +95,6 @@ class Genetics:
             each[[is_among_plots(cov, t) for t in range(cov.n_terms)]].sum(axis=0),
         )
 
-    @cached_property
-    def _estimated(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        return self._by_observation(self._estimate.point.theta)
-
     def _means(self, axes: Axes, values: np.ndarray) -> np.ndarray:
         """For each seen level of some axes."""
         level = distinct([self.data.flat_levels(axes)], self.data.n_obs)
@@ -124,9 +120,13 @@ class Genetics:
         """Each trait's variances, averaged over its plots, and their shares."""
         import pandas as pd
 
-        means = np.array([self._means(self.traits, own) for own in self._estimated[0]]).T
+        def both(theta: np.ndarray) -> np.ndarray:
+            each = self._by_observation(theta)[0]
+            means = np.array([self._means(self.traits, own) for own in each]).T
+            return np.array([means, means / means.sum(axis=1, keepdims=True)])
+
         keys = [self._trait_names(), list(map(str, self._cov.term_keys))]
-        columns = {"variance": means, "share": means / means.sum(axis=1, keepdims=True)}
+        columns = dict(zip(("variance", "share"), identified(self._estimate, both), strict=True))
         index = pd.MultiIndex.from_product(keys, names=["trait", "term"])
         return pd.DataFrame({k: own.ravel() for k, own in columns.items()}, index).reset_index()
 
@@ -136,7 +136,12 @@ class Genetics:
 
         axes = (*self.traits, *self.places)
         traits, places = np.divmod(self.data.seen_levels(axes), self.data.grid.size(self.places))
-        genetic, total = (self._means(axes, own) for own in self._estimated[1:])
+
+        def split(theta: np.ndarray) -> np.ndarray:
+            genetic, total = (self._means(axes, own) for own in self._by_observation(theta)[1:])
+            return np.array([genetic, total - genetic, genetic / total])
+
+        genetic, other, shares = identified(self._estimate, split)
         return pd.DataFrame(
             {
                 "trait": self.names(self.traits, traits),
@@ -145,8 +150,8 @@ class Genetics:
                 "n_obs": self._counts(axes),
                 "mean": self._means(axes, self.data.values),
                 "genetic_variance": genetic,
-                "other_variance": total - genetic,
-                "heritability": genetic / total,
+                "other_variance": other,
+                "heritability": shares,
             }
         )
 
@@ -177,19 +182,21 @@ class Genetics:
                 "n_lines": self._counts(self.traits, (0,)),
                 "n_environments": self._counts(self.traits, self.places),
                 "n_obs": self._counts(self.traits),
-                "heritability": shares(self._estimate.point.theta),
+                "heritability": identified(self._estimate, shares),
                 "std_error": np.nan,
                 "line_mean_heritability": self._line_mean_heritabilities(),
             }
         )
         if uncertainty is not None:
-            errors = delta_table(uncertainty, shares, [slice(None)], SHARE, 0.95, table.index, "")
+            errors = delta_table(
+                uncertainty, shares, self.genetic_terms, [slice(None)], SHARE, 0.95, table.index
+            )
             table["std_error"] = errors["std_error"]
         return table
 
-    def _covariances(self, weights: np.ndarray) -> np.ndarray:
+    def _covariances(self, weights: np.ndarray, theta: np.ndarray) -> np.ndarray:
         """(k, k): those of a line's genetic values, for (k, 1, …) weights on the other axes."""
-        cov, theta, cells = self._cov, self._estimate.point.theta, self._cov.cells
+        cov, cells = self._cov, self._cov.cells
         total = np.zeros((len(weights),) * 2)
         for term in self.genetic_terms:
             factors: dict[Axes, Any] = {
@@ -215,8 +222,12 @@ class Genetics:
             return None
         each = np.equal.outer(levels, np.arange(grid.size(axes)))
         weights = np.array([spread_levels(own, axes, grid.shape) * columns for own in each]) * 1.0
-        matrix, names = self._covariances(weights), self.names(axes, levels)
-        matrix /= np.sqrt(np.outer(matrix.diagonal(), matrix.diagonal()))
+
+        def correlations(theta: np.ndarray) -> np.ndarray:
+            matrix = self._covariances(weights, theta)
+            return matrix / np.sqrt(np.outer(matrix.diagonal(), matrix.diagonal()))
+
+        matrix, names = identified(self._estimate, correlations), self.names(axes, levels)
         return pd.DataFrame(np.clip(matrix, -1.0, 1.0), names, names)
 
     def correlations(self) -> tuple[Any, dict[str, Any]]:
@@ -237,6 +248,6 @@ class Genetics:
         ):
             own = seen & spread_levels(np.arange(count) == level, self.traits, shape)
             found = self._correlations(self.places, own) if self.places else None
-            if found is not None and found.to_numpy().min() < _ALIKE:
+            if found is not None and (found.to_numpy() < _ALIKE).any():
                 within[name] = found
         return self._correlations(self.traits, seen) if self.traits else None, within

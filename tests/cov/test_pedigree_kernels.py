@@ -167,7 +167,10 @@ def test_a_trial_keeps_a_pedigree_additive_but_not_a_blend(monkeypatch):
 
 def test_a_pedigree_of_founders_is_no_kernel():
     founders = [(name, 0, 0) for name in Y["line"].values]
-    held, dense = (fa.fit(Y, cov.trial(kernels.pedigree(founders, dense=x))) for x in (False, True))
+    with pytest.warns(fa.DataWarning, match="all equally related"):
+        held, dense = [
+            fa.fit(Y, cov.trial(kernels.pedigree(founders, dense=x))) for x in (False, True)
+        ]
     assert_close(held.loglik, dense.loglik, 1e-7)
 
 

@@ -11,9 +11,13 @@ import fastarray as fa
 
 
 def fit_to_any_boundary(*args, **options):
-    """`fa.fit`, for small samples whose maximum may well lie on a boundary."""
+    """`fa.fit`, for small samples whose maximum may well lie on a boundary.
+
+    A short axis may also have more factors than it can show, which leaves the matrix sound.
+    """
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "The fit converged on the boundary", fa.DataWarning)
+        warnings.filterwarnings("ignore", ".*more parameters than its matrix has", fa.DataWarning)
         return fa.fit(*args, **options)
 
 

@@ -6,10 +6,11 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
-from fastarray.cov import Basis, Diagonal, Shared, Unstructured
+from fastarray.cov import Basis, Diagonal, Unstructured
 from fastarray.cov.model import Component, CovarianceModel
 from fastarray.data.observations import Observations, distinct
 from fastarray.errors import InputError, list_some, warn
+from fastarray.estimation.confounding.wording import describe_term
 from fastarray.estimation.diagnostics import warn_of_pairs
 from fastarray.estimation.records.means import LeastSquares
 from fastarray.solvers.records.changes import Changes
@@ -18,15 +19,6 @@ from fastarray.solvers.records.terms import TermMatrix, TermRows
 _PROBES = 3  # vectors on which the terms are compared; one might miss what few levels can show
 _SPANNED = 1e-8  # the squared sine of a term's angle to the others, if it is no more than rounding
 _MOST_ENTRIES, _MOST_PARAMETERS = 3e7, 600  # beyond these, a term is compared by its scale alone
-
-
-def describe_term(cov: CovarianceModel, term: int) -> str:
-    """``term 1 ('site' × 'block')``."""
-    axes = dict.fromkeys(
-        k for c in cov.of_term(term) if not isinstance(c.structure, Shared) for k in c.axes
-    )
-    names = " × ".join(repr(cov.grid.key(k)) for k in axes)
-    return f"term {cov.term_keys[term]!r} ({names or 'constant'})"
 
 
 def require_times(data: Observations, terms: list[TermRows]) -> None:
@@ -151,25 +143,6 @@ def require_separable(terms: list[TermMatrix], mean: LeastSquares) -> None:
                 f"The design cannot separate {describe_term(cov, index)} from {others}: the data "
                 "can tell only their sum. Leave one of them out."
             )
-
-
-def warn_of_absorbed(cov: CovarianceModel, information: np.ndarray) -> None:
-    """Name a term whose variance the other terms' parameters could take over."""
-    owners = np.arange(cov.n_theta)
-    for c in cov.varying():
-        owners[c.part] = -1 if c.structure.is_penalised else c.term
-    for index in range(cov.n_terms):
-        if (
-            found := _spanning(
-                information, index, np.flatnonzero((owners != index) & (owners >= 0))
-            )
-        ).size:
-            others = list_some(describe_term(cov, t) for t in dict.fromkeys(owners[found].tolist()))
-            warn(
-                f"The design cannot separate {describe_term(cov, index)} from the parameters of "
-                f"{others}, so how they share the variance is arbitrary. Leave it out."
-            )
-            return
 
 
 def warn_of_ridges(cov: CovarianceModel, ends: Iterable[Component]) -> None:

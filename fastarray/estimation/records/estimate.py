@@ -15,6 +15,7 @@ from fastarray.data.strays import has_strays
 from fastarray.errors import InputError, NotPositiveDefinite
 from fastarray.estimation import diagnostics
 from fastarray.estimation.confirmation import confirm
+from fastarray.estimation.confounding.wording import count_unidentified
 from fastarray.estimation.estimate import Estimate, Options, Outcome, Parameters
 from fastarray.estimation.floors import climb_past_floors
 from fastarray.estimation.objective import Point
@@ -160,9 +161,8 @@ def estimate_records(
 
             confirm(progress, exact if options.solver == "iterative" else None)
         theta, beta = cov.normalise(progress.point.theta), progress.point.beta
-        if objective.first_information is not None:
-            checks.warn_of_absorbed(cov, objective.first_information)
-        n_uninformed = checks.warn_of_unpaired(likelihood.plan.terms)
+        pairs = partial(checks.warn_of_unpaired, likelihood.plan.terms)
+        n_uninformed = count_unidentified(cov, mean, data, theta, pairs)
         checks.warn_of_ridges(cov, objective.ridges.ends(theta, slack=10).values())
         diagnostics.warn_of_doubts(cov, theta, progress)
         parameters = Parameters(cov.describe(theta), mean.describe(beta))

@@ -169,18 +169,12 @@ class RecordSolution(Evaluation):
 
 
 class RecordObjective(Objective):
-    """Values are exact. So is the gradient, unless the plan has probes.
-
-    Attributes
-    ----------
-    first_information : (θ, θ), or None before the first step
-    """
+    """Values are exact. So is the gradient, unless the plan has probes."""
 
     def __init__(self, likelihood: RecordLikelihood) -> None:
         mean: Any = likelihood.mean
         super().__init__(likelihood.cov, mean, likelihood.plan.data.n_obs, likelihood.reml)
         self._likelihood, self.ridges = likelihood, Ridges(likelihood.plan)
-        self.first_information: np.ndarray | None = None
         self._last: tuple[np.ndarray, np.ndarray] | None = None
         self._alpha: np.ndarray | None = None
         self._is_costly = self.n_obs * self.cov.n_theta > _COSTLY
@@ -214,8 +208,6 @@ class RecordObjective(Objective):
         return max(super().resolution(tol), _RESOLUTION * self.cov.n_free / k if k else 0.0)
 
     def average_information(self, evaluation: RecordSolution) -> Quadratic:
-        if self._last is None:
-            self.first_information = evaluation.information
         if self._last is None or evaluation.information is not None:
             self._last = evaluation.point.theta, evaluation.information
         return Quadratic(evaluation, anchored(evaluation, self._last[1]), evaluation.held)

@@ -11,6 +11,7 @@ from fastarray.estimation.estimate import Estimate
 from fastarray.estimation.records.estimate import RecordEstimate
 from fastarray.inference.blup import blup
 from fastarray.inference.records import predictions
+from fastarray.results.signal import identified_errors, warn_if_all_signal
 
 
 def blup_table(estimate: Estimate, keys: Any, weights: Any) -> Any:
@@ -20,17 +21,19 @@ def blup_table(estimate: Estimate, keys: Any, weights: Any) -> Any:
     grid = estimate.cells
     if not (axes := grid.axes(keys)):
         raise InputError("blup needs at least one axis, such as the lines'.")
-    if isinstance(estimate, RecordEstimate):
-        found = predictions.blup(estimate, axes, weights)
-    else:
-        found = blup(estimate, axes, weights)
+    of_levels: Any = predictions.blup if isinstance(estimate, RecordEstimate) else blup
+    found = of_levels(estimate, axes, weights)
+    warn_if_all_signal(estimate.cov)
+    variance: Any = identified_errors(
+        estimate, found.variance, lambda own: of_levels(own, axes, weights)[:3]
+    )
     groups = np.zeros(found.value.shape, dtype=int)
     for axis in set(axes) - set(found.compared):
         groups = groups * grid.shape[axis] + np.indices(groups.shape, sparse=True)[axis]
     columns = {
         "value": found.value,
-        "std": np.sqrt(found.variance),
-        "reliability": np.clip(1 - found.variance / found.prior, 0.0, 1.0),
+        "std": np.sqrt(variance),
+        "reliability": np.clip(1 - variance / found.prior, 0.0, 1.0),
     }
     table = pd.DataFrame(
         {name: by_level(own, axes) for name, own in columns.items()}, level_index(grid, axes)

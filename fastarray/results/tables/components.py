@@ -12,9 +12,11 @@ from fastarray.cov.model import Component, CovarianceModel
 from fastarray.cov.pooled import MainEffect
 from fastarray.data.grid import Axes
 from fastarray.data.labels import label_text
+from fastarray.estimation.confounding.screen import spherical_axes
 from fastarray.estimation.diagnostics import unknown_cells
 from fastarray.estimation.estimate import Estimate
 from fastarray.inference.uncertainty import ThetaUncertainty
+from fastarray.results.tables.caveats import centring_note
 from fastarray.results.tables.covariance import free_labels, free_matrix, in_group
 from fastarray.results.tables.delta import (
     CORRELATION,
@@ -33,8 +35,11 @@ _MOST_LEVELS = 50  # of an axis whose correlations are listed, in over a thousan
 _Rows = tuple[Axes, list[str], Function, Scale]
 
 
-def _variance_rows(cov: CovarianceModel, term: int, theta: np.ndarray) -> _Rows:
-    variances, grid = TermVariances(cov, coefficients=True), cov.grid
+def _variance_rows(estimate: Estimate, term: int) -> _Rows:
+    cov, theta = estimate.cov, estimate.point.theta
+    # The total of such a kernel and its noise is then known, though their shares are not.
+    spherical = spherical_axes(cov) if estimate.confounding else ()
+    variances, grid = TermVariances(cov, coefficients=True, spherical=spherical), cov.grid
     found, unknown = variances.of(term, theta), unknown_cells(cov)[1]
     for c in cov.of_term(term):
         if isinstance(c.structure, Basis):
@@ -84,10 +89,10 @@ def component_table(estimate: Estimate, uncertainty: ThetaUncertainty | None, le
     import pandas as pd
 
     cov, theta, frames = estimate.cov, estimate.point.theta, []
-    vanished = cov.vanished_terms(theta)
+    vanished, caveat = cov.vanished_terms(theta), centring_note(estimate)
     for term, key in enumerate(cov.term_keys):
         parts = [slice(cov.n_terms), *(c.part for c in cov.of_term(term))]
-        rows: list[Any] = [(parts, *_variance_rows(cov, term, theta))] + [
+        rows: list[Any] = [(parts, *_variance_rows(estimate, term))] + [
             ([c.part], axes, in_group(cov, c, names), *rest)
             for c in cov.of_term(term)
             for axes, names, *rest in _structure_rows(cov, c, theta)
@@ -100,8 +105,10 @@ def component_table(estimate: Estimate, uncertainty: ThetaUncertainty | None, le
             is_undefined = term in vanished and scale is not POSITIVE
             note = "undefined, since the variance of its term is zero" if is_undefined else ""
             frames.append(
-                bare_table(function(theta), index, level)
+                bare_table(estimate, function, index, level)
                 if uncertainty is None
-                else delta_table(uncertainty, function, parts, scale, level, index, note)
+                else delta_table(
+                    uncertainty, function, [term], parts, scale, level, index, note, caveat
+                )
             )
     return pd.concat(frames)

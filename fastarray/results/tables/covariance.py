@@ -134,7 +134,7 @@ def covariance_table(uncertainty: ThetaUncertainty, level: float) -> Any:
         if cov.spec[term].by is not None:
             scales = [f"scale[{label}]" for label in free_labels(components.pop(0))]
         frames.append(
-            delta_table(uncertainty, scale, parts, POSITIVE, level, index(term, "", scales))
+            delta_table(uncertainty, scale, [term], parts, POSITIVE, level, index(term, "", scales))
         )
         for c in components:
             axis = " × ".join(str(cov.grid.key(k)) for k in c.axes)
@@ -143,6 +143,7 @@ def covariance_table(uncertainty: ThetaUncertainty, level: float) -> Any:
                 delta_table(
                     uncertainty,
                     function,
+                    [term],
                     [c.part],
                     kind,
                     level,
@@ -192,4 +193,6 @@ def _correlations(uncertainty: ThetaUncertainty, c: Component, level: float) -> 
     undefined[zero[first] | zero[second]] = "undefined, since a variance is on the boundary at zero"
     labels = pd.Index(levels.grid.level_labels(c.axes, levels.seen), tupleize_cols=False)
     index = pd.MultiIndex.from_arrays([labels[first], labels[second]], names=["level_1", "level_2"])
-    return delta_table(uncertainty, correlations, [c.part], CORRELATION, level, index, undefined)
+    return delta_table(
+        uncertainty, correlations, [c.term], [c.part], CORRELATION, level, index, undefined
+    )

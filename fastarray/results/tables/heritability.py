@@ -12,6 +12,8 @@ from fastarray.estimation.diagnostics import unknown_cells
 from fastarray.estimation.estimate import Estimate
 from fastarray.estimation.records.estimate import RecordEstimate
 from fastarray.inference.uncertainty import ThetaUncertainty
+from fastarray.results.signal import SIGNAL_REMEDY
+from fastarray.results.tables.caveats import centring_note
 from fastarray.results.tables.delta import SHARE, bare_table, delta_table
 from fastarray.results.tables.variances import TermVariances, is_among_plots, known_spreads
 
@@ -74,11 +76,31 @@ def heritability_table(
     unknown = np.broadcast_to(unknown_cells(cov)[1].all(axis=hidden, keepdims=True), shape).ravel()
     index = level_index(grid, others) if others else pd.Index(["all"])
     if uncertainty is None:
-        table = bare_table(shares(estimate.point.theta), index, level)
+        table = bare_table(estimate, shares, index, level)
     else:
         notes = np.where(unknown, "no observation", "")
-        table = delta_table(uncertainty, shares, [slice(None)], SHARE, level, index, notes)
+        table = delta_table(
+            uncertainty,
+            shares,
+            signal,
+            [slice(None)],
+            SHARE,
+            level,
+            index,
+            notes,
+            centring_note(estimate),
+        )
     table.loc[unknown, "estimate"] = np.nan
+    has_ridge = any(
+        c.axes == axes and c.structure.has_kernel and c.structure.n_theta and not signal[c.term]
+        for c in cov.components
+        if c.term in signal
+    )
+    if not has_ridge and all(t in signal or variances.is_shared(t) for t in weights):
+        warn(
+            f"All of the variance among the levels of {grid.describe(axes)} counts as signal, so "
+            f"the heritability is 1 whatever the data are. {SIGNAL_REMEDY}"
+        )
     if any(getattr(c.structure, "decay", 0) for c in cov.components if c.axes == axes):
         warn(
             "A kernel with a decay also explains variance that is not additive, so these shares "

@@ -1,5 +1,6 @@
 """The variance that each term gives a cell, as a function of θ."""
 
+from collections.abc import Collection
 from functools import reduce
 
 import numpy as np
@@ -37,20 +38,34 @@ class TermVariances:
     The variances are averaged over the levels of the axes `over`; a term that is `Shared` by those
     makes no difference among them, and counts for nothing. A basis has a variance for each
     level, or with `coefficients`, for each of those. It is NaN for a level that a group lacks.
+    Kernels on `spherical` axes are like the identity, and count as it does, without its 1/n off.
     """
 
-    def __init__(self, cov: CovarianceModel, over: Axes = (), coefficients: bool = False) -> None:
+    def __init__(
+        self,
+        cov: CovarianceModel,
+        over: Axes = (),
+        coefficients: bool = False,
+        spherical: Collection[Axes] = (),
+    ) -> None:
+        self._spherical = spherical
         self._cov, self._over, self._coefficients = cov, over, coefficients
         self._components = [cov.of_term(term) for term in range(cov.n_terms)]
         # Differencing moves one structure's parameters at a time, so the others' are kept.
         self._kept: dict[tuple[int, bool], tuple[bytes, np.ndarray]] = {}
 
+    def is_shared(self, term: int) -> bool:
+        """Whether a term counts for nothing."""
+        own = self._components[term]
+        return any(isinstance(c.structure, Shared) and c.axes == self._over for c in own)
+
     def _own(self, c: Component, theta: np.ndarray, ridge: bool) -> np.ndarray:
         structure, shape = c.structure, self._cov.grid.shape
         if isinstance(structure, KernelStructure):
-            return np.full(
-                (1,) * len(shape), structure.spread(theta) + ridge * structure.noise(theta)
-            )
+            spread, count = structure.spread(theta), len(structure.levels.seen)
+            if c.axes in self._spherical:
+                spread *= count / max(count - 1, 1)
+            return np.full((1,) * len(shape), spread + ridge * structure.noise(theta))
         if isinstance(structure, Shared) and c.axes == self._over:
             return np.zeros((1,) * len(shape))
         if isinstance(structure, Basis) and self._coefficients:

@@ -1,6 +1,6 @@
 """The products ``(∂V/∂θ_j) a`` for all parameters at once: Gilmour's working variates."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -65,9 +65,11 @@ def _by_loadings(
     )
 
 
-def _of_section(term: TermMatrix, section: Section, x: np.ndarray) -> Iterator[_Columns]:
+def _of_section(
+    term: TermMatrix, section: Section, x: np.ndarray, held: Collection[Component]
+) -> Iterator[_Columns]:
     for axis, c in enumerate(section.components, 1):
-        if not c.structure.n_theta:
+        if not c.structure.n_theta or c in held:
             continue
         grid, theta = term.on_grid(section, x, without=axis), term.theta[c.part]
         factor: Any = term.factors[c.key]
@@ -101,7 +103,7 @@ def _of_section(term: TermMatrix, section: Section, x: np.ndarray) -> Iterator[_
             yield _Columns(section.rows, matrix, c.part, np.eye(len(theta)))
 
 
-def _of_term(term: TermMatrix, x: np.ndarray) -> Iterator[_Columns]:
+def _of_term(term: TermMatrix, x: np.ndarray, held: Collection[Component]) -> Iterator[_Columns]:
     from scipy import sparse
 
     rows, theta, product, every = term.rows, term.theta, term.multiply(x), np.arange(len(x))
@@ -112,7 +114,7 @@ def _of_term(term: TermMatrix, x: np.ndarray) -> Iterator[_Columns]:
     for slot in rows.slots:
         for g, c in enumerate(slot.components):
             is_held, is_diagonal = cov.spec[c.term].scale is not None, c.structure.is_diagonal
-            if not (c.structure.n_theta and (is_held or is_diagonal)):
+            if c in held or not (c.structure.n_theta and (is_held or is_diagonal)):
                 continue
             own = np.flatnonzero(slot.group == g)
             if is_held:
@@ -125,19 +127,25 @@ def _of_term(term: TermMatrix, x: np.ndarray) -> Iterator[_Columns]:
                     own, sparse.coo_array(by_level, (len(own), len(rates))), c.part, rates
                 )
     for section in rows.sections:
-        yield from _of_section(term, section, x)
+        yield from _of_section(term, section, x, held)
 
 
 class Changes:
     """The (n, θ) working variates for a vector, as ``[sparse, dense] @ rates``.
 
-    Most parameters act on few observations: those of one environment, or of one group.
+    Most parameters act on few observations: those of one environment, or of one group. Those of any
+    `held` components are left at zero.
     """
 
-    def __init__(self, terms: list[TermMatrix], vector: np.ndarray) -> None:
+    def __init__(
+        self, terms: list[TermMatrix], vector: np.ndarray, held: Collection[Component] = ()
+    ) -> None:
         from scipy import sparse
 
-        n, found = len(vector), [own for term in terms for own in _of_term(term, vector[:, None])]
+        n, found = (
+            len(vector),
+            [own for term in terms for own in _of_term(term, vector[:, None], held)],
+        )
         is_full = [isinstance(own.matrix, np.ndarray) and len(own.rows) == n for own in found]
         full = [own for own, flag in zip(found, is_full, strict=True) if flag]
         thin = [own for own, flag in zip(found, is_full, strict=True) if not flag]
@@ -157,9 +165,16 @@ class Changes:
         """(θ, k): the inner products with (n, k) columns."""
         return self.rates.T @ np.vstack([self.sparse.T @ x, self.dense.T @ x])
 
+    def of_entries(self, entries: np.ndarray) -> np.ndarray:
+        """(n, entries): the changes along some entries of θ."""
+        return self._mixed(self.rates[:, entries])
+
     def along(self, directions: np.ndarray) -> np.ndarray:
         """(n, d): the changes along (θ, d) directions."""
-        mix, count = self.rates @ directions, self.sparse.shape[1]
+        return self._mixed(self.rates @ directions)
+
+    def _mixed(self, mix: np.ndarray) -> np.ndarray:
+        count = self.sparse.shape[1]
         return self.sparse @ mix[:count] + self.dense @ mix[count:]
 
 

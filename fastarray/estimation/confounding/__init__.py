@@ -1,0 +1,1 @@
+"""Parameters of the covariance that the design cannot separate, whatever the values are."""
