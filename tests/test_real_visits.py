@@ -148,6 +148,8 @@ SLOPES = {
 }
 
 
+# The subjects' slopes differ, which an intercept alone does not allow.
+@pytest.mark.filterwarnings("ignore:The residuals contradict")
 @pytest.mark.parametrize("effects", SLOPES)
 @pytest.mark.parametrize("rows", ["all", "keep"])
 def test_sleepstudy_is_that_of_lmer(shared_data, rows, effects):

@@ -101,6 +101,16 @@ class ArrayUncertainty(Uncertainty):
         """(k, …): the weights on the data of the estimates that have (rank, k) `root`."""
         return np.tensordot(root.T, self.solution.alpha[1:], 1)
 
+    def _listed(self, packed: np.ndarray) -> np.ndarray:
+        return self.likelihood.layout.unpack(packed)[:, self.estimate.data.in_memory.observed]
+
+    def on_observations(self, root: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        covariances = np.tensordot(root.T, self.solution.x[1:], 1)
+        return self._listed(self._weights(root)), self._listed(covariances)
+
+    def residuals(self) -> np.ndarray:
+        return self._listed(self.solution.x[:1])[0]
+
     def satterthwaite(self, root: np.ndarray) -> np.ndarray:
         if not self.has_room_for_theta:
             return np.full(root.shape[1], np.inf)

@@ -10,7 +10,7 @@ from fastarray.data.observations import ColumnGrid, Observations
 from fastarray.errors import InputError
 from fastarray.estimation.estimate import Estimate
 from fastarray.estimation.records.means import LeastSquares
-from fastarray.inference.uncertainty import Uncertainty
+from fastarray.inference.uncertainty import Correction, Uncertainty
 from fastarray.mean.formula import Formula
 from fastarray.mean.formula_model import FormulaModel
 from fastarray.mean.rounding import ROUNDING
@@ -43,12 +43,16 @@ def formula_of(estimate: Estimate) -> tuple[FormulaModel, Any]:
 
 
 class FTest(NamedTuple):
-    """A Wald test, with the share of its contrasts that could be estimated."""
+    """A Wald test, with the share of its contrasts that could be estimated.
+
+    The columns of `basis` are roots of those contrasts, or of random mixtures of many.
+    """
 
     F: float
     df1: int
     df2: float
     is_whole: bool
+    basis: np.ndarray
 
 
 class Contrasts:
@@ -77,10 +81,6 @@ class Contrasts:
         """(rank, k) for (k, p) contrasts."""
         return self._uncertainty.root_of(contrasts @ self._from_fitted)
 
-    def errors(self, contrasts: Any) -> tuple[np.ndarray, np.ndarray]:
-        """Their standard errors and degrees of freedom."""
-        return errors_and_df(self._uncertainty, self.root(contrasts), self._is_corrected)
-
     def test(self, contrasts: Any) -> FTest:
         """That the estimable part of some sparse contrasts is zero."""
         mixes = self.model.null.estimable_mixes(contrasts)
@@ -91,7 +91,7 @@ class Contrasts:
         lengths = np.linalg.norm(root, axis=0)
         kept = np.flatnonzero(lengths > 0)
         if not kept.size:
-            return FTest(np.nan, 0, np.nan, False)
+            return FTest(np.nan, 0, np.nan, False, root[:, :0])
         root, values = root[:, kept] / lengths[kept], values[kept] / lengths[kept]
         if len(kept) > _MOST_CONTRASTS:
             triangle, order, rank, _ = linalg.lapack.dpstrf(root.T @ root, tol=_DEPENDENT)
@@ -112,12 +112,14 @@ class Contrasts:
             turn = np.linalg.svd(basis.T @ root * lengths[kept], full_matrices=False)[0]
             basis, scores = basis @ turn, scores @ turn
         if self._is_corrected:
-            return FTest(*kenward_roger_f(self._uncertainty, basis, scores), is_whole)
+            return FTest(
+                *kenward_roger_f(self._uncertainty.kenward_roger(basis), scores), is_whole, basis
+            )
         each = self._uncertainty.satterthwaite(basis)
         # The F whose mean is that of the squared t statistics, where those have one.
         excess = np.mean(2 / (each - 2)) if each.min() > 2 else np.inf
         df = each.min() if rank == 1 or np.isinf(excess) else 2 + 2 / excess if excess else np.inf
-        return FTest(scores @ scores / rank, int(rank), df, is_whole)
+        return FTest(scores @ scores / rank, int(rank), df, is_whole, basis)
 
 
 def is_corrected(estimate: Estimate, df: str) -> bool:
@@ -143,11 +145,9 @@ def errors_and_df(
     return np.where(errors > 0, errors, np.nan), df
 
 
-def kenward_roger_f(
-    uncertainty: Uncertainty, basis: np.ndarray, scores: np.ndarray
-) -> tuple[float, int, float]:
+def kenward_roger_f(correction: Correction, scores: np.ndarray) -> tuple[float, int, float]:
     """Their scaled F, with the mean and the variance of an F distribution; in their letters."""
-    (covariance, a1, a2), r = uncertainty.kenward_roger(basis), len(scores)
+    (covariance, a1, a2), r = correction, len(scores)
     wald = scores @ np.linalg.solve(covariance, scores) / r
     if r == 1 or not a2:
         return wald, r, 2 / a2 if a2 else np.inf

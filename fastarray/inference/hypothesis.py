@@ -12,20 +12,20 @@ from typing import Any
 
 import numpy as np
 
-from fastarray.compute import threads
 from fastarray.errors import ConvergenceWarning, InputError, collect_warnings, warn
 from fastarray.estimation.diagnostics import boundaries
 from fastarray.estimation.estimate import Estimate
 from fastarray.inference.array_uncertainty import ArrayUncertainty
+from fastarray.inference.bootstrap import bootstrap_p_values
 from fastarray.inference.contrasts import is_linear, kenward_roger_f
-from fastarray.inference.manova import manova_table, whiten_matrix
+from fastarray.inference.doubts import Claim, warn_of_doubts
+from fastarray.inference.manova import f_approximations, manova_table, whiten_matrix
 from fastarray.inference.restrictions import Hypothesis
 from fastarray.inference.standard_errors import uncertainty_of
 
 _KNOWN = (
     1e-12  # the spread of a covariance that is known, which stands for endless degrees of freedom
 )
-_DRAWS_PER_JOB = 10  # more spare an executor copies of the data, but share out less evenly
 
 
 class _Test:
@@ -38,23 +38,25 @@ class _Test:
         contrasts, self._is_table = hypothesis.contrasts, hypothesis.is_table
         self._estimates = contrasts @ self._beta
         root = uncertainty.root_of(contrasts.reshape(self._estimates.size, -1))
-        self._basis, self._triangle = np.linalg.qr(root)
+        self.basis, self._triangle = np.linalg.qr(root)
         self._scores = np.linalg.solve(self._triangle.T, self._estimates.ravel())
 
-    def _one_f(self) -> np.ndarray:
-        """The table in which all four statistics are functions of one F."""
-        F, count, error_df = kenward_roger_f(self.uncertainty, self._basis, self._scores)
+    def _whitened_f(self) -> tuple[np.ndarray, float]:
+        """A row for which all four statistics are functions of one F."""
+        correction = self.uncertainty.kenward_roger(self.basis)
+        F, count, error_df = kenward_roger_f(correction, self._scores)
         if not error_df > 0:
             raise InputError(
                 f"The data leave too few degrees of freedom for error to test {count} contrasts "
                 "at once. Test fewer, through L or M."
             )
-        return manova_table(np.full((1, count), np.sqrt(F)), min(error_df, 1 / _KNOWN))
+        return np.full((1, count), np.sqrt(F)), min(error_df, 1 / _KNOWN)
 
-    def table(self) -> np.ndarray:
+    def whitened(self) -> tuple[np.ndarray, float]:
+        """The estimates with independent unit errors, and the degrees of freedom for error."""
         if not self._is_table:
-            return self._one_f()
-        corrected, _, spread = self.uncertainty.kenward_roger(self._basis)
+            return self._whitened_f()
+        corrected, _, spread = self.uncertainty.kenward_roger(self.basis)
         m, r = self._estimates.shape
         error_df = r * m * (m + 1) / max(spread, _KNOWN)
         if error_df < m - 1e-6:
@@ -63,31 +65,21 @@ class _Test:
                 f"test {m} responses at once. Test fewer, through M."
             )
         covariance = self._triangle.T @ corrected @ self._triangle
-        return manova_table(whiten_matrix(self._estimates, covariance), error_df)
+        return whiten_matrix(self._estimates, covariance), error_df
 
     def null_beta(self) -> np.ndarray:
         """The coefficients closest to the fitted ones under which the hypothesis holds."""
-        return self._beta - self._basis @ self._scores @ self.uncertainty.beta_root
+        return self._beta - self.basis @ self._scores @ self.uncertainty.beta_root
 
 
-def _null_statistics(
-    estimate: Estimate,
-    hypothesis: Hypothesis,
-    beta: np.ndarray,
-    seeds: list[np.random.SeedSequence],
-) -> list[np.ndarray]:
+def _drawn_statistics(
+    estimate: Estimate, hypothesis: Hypothesis, beta: np.ndarray, rng: np.random.Generator
+) -> np.ndarray | None:
     """The F values of data drawn under the hypothesis, with the same cells missing."""
-    found = []
-    with threads.limit(), collect_warnings():
-        for seed in seeds:
-            try:
-                drawn = estimate.simulate(beta, np.random.default_rng(seed))
-                refit = estimate.refit(drawn, threads=None)
-                if refit.outcome.converged:
-                    found.append(_Test(refit, hypothesis).table()[:, 1])
-            except InputError:
-                continue
-    return found
+    refit = estimate.refit(estimate.simulate(beta, rng), threads=None)
+    if not refit.outcome.converged:
+        return None
+    return f_approximations(*_Test(refit, hypothesis).whitened())[:, 1]
 
 
 def run_test(
@@ -103,20 +95,11 @@ def run_test(
     elif not bootstrap and boundaries(estimate.cov, estimate.point.theta):
         warn("The covariance is on a boundary, where F is a rough guide. Check with bootstrap=.")
     test = _Test(estimate, hypothesis)
-    table = test.table()
+    table = manova_table(*test.whitened())
+    claim = Claim("the hypothesis", test.basis, *table[0, 1:4])
+    warn_of_doubts(test.uncertainty, claim, is_bootstrapped=bool(bootstrap))
     if not bootstrap:
         return table
-    seeds = np.random.SeedSequence(seed).spawn(bootstrap)
-    batches = [seeds[i : i + _DRAWS_PER_JOB] for i in range(0, bootstrap, _DRAWS_PER_JOB)]
-    job = partial(_null_statistics, estimate, hypothesis, test.null_beta())
-    draws = np.reshape(
-        [f for found in threads.run_jobs(job, batches, executor) for f in found], (-1, 4)
-    )
-    if len(draws) < bootstrap:
-        warn(
-            f"{bootstrap - len(draws)} of {bootstrap} bootstrap fits failed and were left out.",
-            ConvergenceWarning,
-        )
-    usable = np.isfinite(draws + table[:, 1]).sum(axis=0)
-    p_values = (1 + (draws >= table[:, 1]).sum(axis=0)) / (1 + usable)
-    return np.column_stack([table, np.where(usable > 0, p_values, np.nan)])
+    replicate = partial(_drawn_statistics, estimate, hypothesis, test.null_beta())
+    p_values = bootstrap_p_values(replicate, table[:, 1], bootstrap, seed, executor)[0]
+    return np.column_stack([table, p_values])

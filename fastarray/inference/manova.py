@@ -2,6 +2,8 @@
 
 import numpy as np
 
+from fastarray.inference.largest_root import largest_root_p_value
+
 STATISTICS = ("wilks", "pillai", "hotelling_lawley", "roy")
 _ROUNDING = 1e-6  # in the degrees of freedom, which are estimated
 
@@ -23,14 +25,12 @@ def whiten_matrix(estimates: np.ndarray, covariance: np.ndarray) -> np.ndarray:
     return whitened.reshape(estimates.shape)
 
 
-def manova_table(whitened: np.ndarray, error_df: float) -> np.ndarray:
-    """(4, 5): each statistic, its F, both degrees of freedom and the p-value.
+def f_approximations(whitened: np.ndarray, error_df: float) -> np.ndarray:
+    """(4, 4): each statistic, its F, and both degrees of freedom.
 
     The approximations are Rao's, Pillai's, McKeon's, and for Roy an upper bound on F. One that
     has no degrees of freedom left is NaN.
     """
-    from scipy.special import fdtrc
-
     p, q = whitened.shape
     roots = np.linalg.svd(whitened, compute_uv=False) ** 2 / error_df
     s, most, n = min(p, q), max(p, q), (error_df - p - 1) / 2
@@ -54,5 +54,15 @@ def manova_table(whitened: np.ndarray, error_df: float) -> np.ndarray:
         (roots[0], roots[0], most, error_df - most + q),
     ])  # fmt: skip
     df2 = np.where(df2 > _ROUNDING, df2, np.nan)
-    f_value = odds * df2 / df1
-    return np.column_stack([statistic, f_value, df1, df2, fdtrc(df1, df2, f_value)])
+    return np.column_stack([statistic, odds * df2 / df1, df1, df2])
+
+
+def manova_table(whitened: np.ndarray, error_df: float) -> np.ndarray:
+    """(4, 5): the `f_approximations` and their p-values, of which Roy's is exact and no bound."""
+    from scipy.special import fdtrc
+
+    table, (p, q) = f_approximations(whitened, error_df), whitened.shape
+    p_values = fdtrc(table[:, 2], table[:, 3], table[:, 1])
+    if min(p, q) > 1:
+        p_values[3] = largest_root_p_value(table[3, 0], p, q, error_df)
+    return np.column_stack([table, p_values])

@@ -91,6 +91,17 @@ class Replication:
         return count_distinct([own.unit, *related], self.data.n_obs)
 
     @cached_property
+    def crowding(self) -> float:
+        """Roughly the most parameters that any level or scale has for each of its replicates."""
+        of_matrices = (
+            min(s.size, s.component.structure.n_free + 1) / (s.fibres[0] * s.filled**2)
+            if len(s.fibres) == 1
+            else 1 / s.fibres.min()
+            for s in self.samples
+        )
+        return max([*of_matrices, *(1 / self.n_effects(term.index) for term in self.terms)])
+
+    @cached_property
     def absorbed(self) -> float:
         """At most about the share of any variance's degrees of freedom that the mean takes."""
         estimate, n = self.estimate, self.data.n_obs

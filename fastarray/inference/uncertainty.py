@@ -113,9 +113,22 @@ class Uncertainty(ThetaUncertainty):
     def beta_root(self) -> np.ndarray:
         """The root of `beta`."""
 
+    @property
+    def rank(self) -> int:
+        """The number of rows of a root."""
+        return self.estimate.outcome.n_mean_params
+
     @abstractmethod
     def root_of(self, contrasts: Any) -> np.ndarray:
         """The root of estimable (k, β) contrasts, which may be sparse."""
+
+    @abstractmethod
+    def on_observations(self, root: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """(k, n): the estimates' weights on the observations, and their covariances with them."""
+
+    @abstractmethod
+    def residuals(self) -> np.ndarray:
+        """(n,): the observations less their mean at the best β."""
 
     @abstractmethod
     def satterthwaite(self, root: np.ndarray) -> np.ndarray:

@@ -320,7 +320,13 @@ class Fit:
         DataFrame
             Rows ``wilks``, ``pillai``, ``hotelling_lawley`` and ``roy``; columns ``statistic``,
             ``F``, ``df1``, ``df2``, ``p_value`` and, on request, ``p_bootstrap``. Roy's F is an
-            upper bound, so its ``p_value`` is a lower bound.
+            upper bound, so its ``p_value`` comes from the distribution of the root itself.
+
+        Warns
+        -----
+        DataWarning
+            If the residuals contradict the model's variance of what is tested, or the sample is
+            too small for the F approximations.
         """
         import pandas as pd
 
@@ -336,6 +342,8 @@ class Fit:
     ) -> Any:
         """The coefficients of the mean, with standard errors and intervals.
 
+        After ML, the errors are those of REML's covariance, unless the sample is large.
+
         Parameters
         ----------
         term : int, optional
@@ -349,10 +357,16 @@ class Fit:
         -------
         DataFrame
             Columns ``estimate``, ``std_error``, ``lower``, ``upper``, ``df``, ``t``,
-            ``p_value``, and a ``note`` that says why a row has no standard error.
+            ``p_value``, and a ``note`` that says why a row has no standard error, or a
+            doubtful one.
+
+        Warns
+        -----
+        DataWarning
+            If the residuals contradict the model's variance of a coefficient.
         """
         with self._threads():
-            return tables.coefficient_table(self._errors.of_everything(), term, level, df)
+            return tables.coefficient_table(self._errors.of_mean(df), term, level, df)
 
     def coef_covariance(self) -> Any:
         """The covariance of the coefficients, with the covariance of the data taken as known.
@@ -363,7 +377,7 @@ class Fit:
             The rows of `coef_table` on both sides.
         """
         with self._threads():
-            return tables.coefficient_covariance(self._errors.of_everything())
+            return tables.coefficient_covariance(self._errors.of_mean())
 
     def means(
         self,
@@ -398,9 +412,7 @@ class Fit:
         """
         axes, groups = tables.read_factors(self._estimate, factors, by)
         with self._threads():
-            return tables.means_table(
-                self._errors.of_everything(), axes, groups, against, level, df
-            )
+            return tables.means_table(self._errors.of_mean(df), axes, groups, against, level, df)
 
     def anova(self, *, df: str = "satterthwaite") -> Any:
         """A type III test of each term of a formula, whichever way its factors are coded.
@@ -418,7 +430,7 @@ class Fit:
         if not isinstance(self._estimate.mean.spec, Formula):
             raise InputError("anova() tests the terms of a formula. For this mean, use test().")
         with self._threads():
-            return tables.anova_table(self._errors.of_everything(), df)
+            return tables.anova_table(self._errors.of_mean(df), df)
 
     def covariance_table(self, level: float = 0.95) -> Any:
         """The parameters of the covariance as `covariance` reports them, with standard errors.
@@ -528,8 +540,8 @@ class Fit:
         with self._threads():
             if standard_errors is None:
                 standard_errors = summary.can_afford_errors(self._estimate)
-            uncertainty = self._errors.of_everything() if standard_errors else None
-            return summary.summarise(self._estimate, uncertainty, self.warnings)
+            errors = self._errors if standard_errors else None
+            return summary.summarise(self._estimate, errors, self.warnings)
 
     def save(self, path: str | os.PathLike[str]) -> None:
         """Write the fit, with its data and kernels, to one file that `fastarray.load` reads.

@@ -11,8 +11,7 @@ from fastarray.estimation.estimate import Estimate
 from fastarray.estimation.records.estimate import RecordEstimate
 from fastarray.inference.block_uncertainty import BlockUncertainty
 from fastarray.inference.criteria import information_criteria
-from fastarray.inference.standard_errors import is_affordable
-from fastarray.inference.uncertainty import Uncertainty
+from fastarray.inference.standard_errors import QUICK, StandardErrors, is_affordable
 from fastarray.mean.base import LinearTerm
 from fastarray.mean.formula import Formula
 from fastarray.results import tables
@@ -20,7 +19,6 @@ from fastarray.results.covariance import reported_scales
 
 _WIDTH = 92  # characters: a table with its intervals, within a terminal
 _MOST_ROWS = 30  # of a table, so that the page stays a page
-_QUICK_FLOPS = 3e11  # standard errors are shown unasked if they take a few seconds
 _SHOWN = ["estimate", "std_error", "lower", "upper"]
 
 
@@ -100,10 +98,11 @@ def _table(title: str, frame: Any, method: str) -> list[str]:
         lines.append(f"… and {len(frame) - len(shown):,} more rows in {method}()")
     bare = shown.loc[shown["std_error"].isna(), "note"].value_counts(sort=False)
     lines += [f"No standard error for {count} row(s): {why}." for why, count in bare.items()]
-    caveats = shown.loc[shown["std_error"].notna(), "note"].unique()
-    return lines + [
-        f"The standard errors are {caveat}." for caveat in caveats if caveat.startswith("with")
-    ]
+    caveats = shown.loc[shown["std_error"].notna() & shown["note"].ne(""), "note"]
+    for caveat, count in caveats.value_counts(sort=False).items():
+        lead = "The standard errors are" if caveat.startswith("with") else f"For {count} row(s),"
+        lines += textwrap.wrap(f"{lead} {caveat}.", _WIDTH, subsequent_indent="  ")
+    return lines
 
 
 def can_afford_errors(estimate: Estimate) -> bool:
@@ -112,21 +111,21 @@ def can_afford_errors(estimate: Estimate) -> bool:
     if not at_maximum or estimate.data.in_chunks:
         return False
     # Those of the mean need a general solver, which is slow wherever blocks and factors are not.
-    return BlockUncertainty.of(estimate) is None and is_affordable(estimate, _QUICK_FLOPS)
+    return BlockUncertainty.of(estimate) is None and is_affordable(estimate, QUICK)
 
 
-def summarise(estimate: Estimate, uncertainty: Uncertainty | None, warnings: list[str]) -> Summary:
-    """The text of `Fit.summary`, with tables of standard errors if there is an `uncertainty`."""
+def summarise(estimate: Estimate, errors: StandardErrors | None, warnings: list[str]) -> Summary:
+    """The text of `Fit.summary`, with tables of standard errors if it is given `errors`."""
     lines = ["Array normal model".center(_WIDTH).rstrip(), "=" * _WIDTH, *_facts(estimate)]
     lines += ["-" * _WIDTH, *model_lines(estimate)]
-    if uncertainty is not None:
+    if errors is not None:
         is_formula = isinstance(estimate.mean.spec, Formula)
         if estimate.mean.size and (
             is_formula or any(isinstance(t, LinearTerm) for t in estimate.mean.terms)
         ):
-            table = tables.coefficient_table(uncertainty, None, 0.95)
+            table = tables.coefficient_table(errors.of_mean(), None, 0.95)
             lines += _table("Mean coefficients, with 95% intervals", table, "coef_table")
-        table = tables.covariance_table(uncertainty, 0.95)
+        table = tables.covariance_table(errors.of_everything(), 0.95)
         lines += _table("Covariance parameters, with 95% intervals", table, "covariance_table")
     else:
         for c in (c for c in estimate.cov.varying() if c.group is None):

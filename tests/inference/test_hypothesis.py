@@ -13,6 +13,7 @@ from scipy import stats
 
 import fastarray as fa
 from fastarray import cov, mean
+from fastarray.inference.largest_root import largest_root_p_value
 
 COLUMNS = ["statistic", "F", "df1", "df2", "p_value"]
 
@@ -27,7 +28,15 @@ def regression(n, shape, q=3, missing=0.0, seed=0):
 def classical(y, x, L, M=None):
     manova = pytest.importorskip("statsmodels.multivariate.manova")
     table = manova.MANOVA(y, x).mv_test([("h", np.atleast_2d(L), M)]).results["h"]["stat"]
-    return table[["Value", "F Value", "Num DF", "Den DF", "Pr > F"]].to_numpy(float)
+    table = table[["Value", "F Value", "Num DF", "Den DF", "Pr > F"]].to_numpy(float, copy=True)
+    # Its p-value for Roy's root is a bound. The exact one has tests of its own.
+    p, q = y.shape[1] if M is None else M.shape[1], len(np.atleast_2d(L))
+    table[3, 4] = (
+        largest_root_p_value(table[3, 0], p, q, len(y) - x.shape[1])
+        if min(p, q) > 1
+        else table[3, 4]
+    )
+    return table
 
 
 @pytest.mark.parametrize("method", ["ml", "reml", "flipflop"])
@@ -116,7 +125,7 @@ def test_size_and_power_with_missing_cells():
         y, x = regression(50, (5, 3), missing=0.3, seed=seed)
         y[:, 0] += x[:, 1:2] * (seed >= 120)
         fit = fa.fit(y, mean=mean.Regression(x[:, 1:], [1]) + mean.Cells([1, 2]), method="reml")
-        p_values.append(fit.test(np.eye(2))["p_value"][:3])
+        p_values.append(fit.test(np.eye(2))["p_value"])
     null, shifted = np.split(np.array(p_values), [120])
     for own in null.T:
         assert stats.binomtest(int((own < 0.05).sum()), len(own), 0.05).pvalue > 0.01

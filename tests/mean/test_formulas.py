@@ -16,6 +16,9 @@ from fastarray import cov
 
 NOISE = {"record": cov.Identity()}
 
+# Least squares is the reference here, though the plots of a line are correlated.
+pytestmark = pytest.mark.filterwarnings("ignore:The residuals contradict")
+
 
 def least_squares(formula, frame=None, **options):
     frame = plots.plots() if frame is None else frame

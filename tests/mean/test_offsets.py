@@ -60,6 +60,9 @@ def test_raw_covariates_give_the_fit_of_tame_ones(name, form):
     )
     beta, spread = oracle.gls(Y, design, v)
     assert_close(np.ravel(fit.mean), design @ beta, 1e-4)
+    if method == "ml":
+        reml = fa.fit(Y, structure, model(tame), method="reml", tol=1e-10, threads=1)
+        spread = oracle.gls(Y, design, reml.covariance.dense())[1]
     table = fit.coef_table(term)
     last = table.iloc[len(table) // 3 - 1 :: len(table) // 3]
     assert_close(last["estimate"] * units[-1], beta[-3:], 1e-4)

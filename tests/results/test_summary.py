@@ -32,6 +32,8 @@ def test_summary_cuts_long_tables_and_repeats_warnings():
         fit.coef_table()
 
 
+# Some of the covariances are too simple for these data.
+@pytest.mark.filterwarnings("ignore:The residuals contradict")
 @pytest.mark.parametrize(
     "options",
     [

@@ -14,9 +14,8 @@ import numpy as np
 
 from fastarray.errors import InputError
 from fastarray.inference.replication import Replication, Sample
-from fastarray.inference.standard_errors import is_affordable, uncertainty_of
+from fastarray.inference.standard_errors import QUICK, is_affordable, uncertainty_of
 
-_QUICK = 3e11  # flops for the excess of the mean: a few seconds
 _MOST_COEFFICIENTS = 300  # each takes a pass of the interpreter
 _NEGLIGIBLE = 0.005  # a share of the statistic that moves a size of 5% by less than 0.1%
 _LARGEST_SHARE = 0.9  # of the statistic that the mean may account for; first order is long past
@@ -95,7 +94,7 @@ def _of_mean(model: Replication) -> float:
     count = estimate.outcome.n_mean_params
     if not (count and estimate.cov.n_free):
         return 0.0
-    if count > _MOST_COEFFICIENTS or not is_affordable(estimate, _QUICK / count):
+    if count > _MOST_COEFFICIENTS or not is_affordable(estimate, QUICK / count):
         return np.nan
     try:
         uncertainty = uncertainty_of(estimate)
@@ -117,11 +116,8 @@ def reference(small: Replication, large: Replication, df: int) -> Reference:
     doubt = abs(upper.rough - lower.rough)
     if large.estimate.options.method == "reml":
         return Reference(mean, variance, doubt)
-    widest = max(
-        (own.size / own.fibres.min() for own in large.samples if len(own.fibres) == 1), default=0.0
-    )
     is_same_mean = small.estimate.outcome.n_mean_params == outcome.n_mean_params
-    bound = large.absorbed + (0.0 if is_same_mean else widest)
+    bound = large.absorbed + (0.0 if is_same_mean else large.crowding)
     if bound < _NEGLIGIBLE:
         return Reference(mean, variance, doubt)
     share = (_of_mean(large) - _of_mean(small)) / df

@@ -66,6 +66,16 @@ class RecordUncertainty(Uncertainty):
             (own if isinstance(own, np.ndarray) else own.toarray()).T
         )
 
+    def on_observations(self, root: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        plan, (weights, coefficients) = self._likelihood.plan, self._system.mean_weights(root)
+        back = np.argsort(plan.order)
+        return weights[back].T, (plan.design @ coefficients)[back].T
+
+    def residuals(self) -> np.ndarray:
+        plan, ordinary = self._likelihood.plan, self._likelihood.residuals
+        step = self._system.solve(ordinary).effects[plan.n_effects :]
+        return (ordinary - plan.design @ step)[np.argsort(plan.order), 0]
+
     def satterthwaite(self, root: np.ndarray) -> np.ndarray:
         count, spreads = root.shape[1], []
         if count * _changes_flops(self.estimate) > AFFORDABLE:

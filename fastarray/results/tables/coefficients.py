@@ -11,6 +11,7 @@ from fastarray.errors import InputError
 from fastarray.estimation.estimate import Estimate
 from fastarray.inference.coefficients import coefficient_names, coefficients, untouched_coefficients
 from fastarray.inference.contrasts import Contrasts, errors_and_df, formula_of, is_corrected
+from fastarray.inference.doubts import Claim, review, with_notes
 from fastarray.inference.uncertainty import Uncertainty, linear_term
 from fastarray.mean.base import LinearTerm
 from fastarray.mean.formula import Formula
@@ -18,7 +19,9 @@ from fastarray.mean.formula import Formula
 _NOT_ESTIMABLE = "not estimable: the observed cells do not separate it from other coefficients"
 
 
-class _Term(NamedTuple):
+class Estimates(NamedTuple):
+    """Some rows of a table. Those that have no standard error are zero in the (rank, k) root."""
+
     index: Any
     values: np.ndarray
     root: np.ndarray
@@ -34,7 +37,7 @@ def formula_coefficients(estimate: Estimate) -> Any:
     return pd.Series(values, pd.Index(model.spec.names, name="coefficient"))
 
 
-def _terms(uncertainty: Uncertainty, only: int | None) -> Iterator[_Term]:
+def _terms(uncertainty: Uncertainty, only: int | None) -> Iterator[Estimates]:
     import pandas as pd
     from scipy import sparse
 
@@ -59,7 +62,7 @@ def _terms(uncertainty: Uncertainty, only: int | None) -> Iterator[_Term]:
             "",
         )
         root = contrasts.root(each) * is_known
-        yield _Term(index(0, values.index), values.to_numpy(), root, notes)
+        yield Estimates(index(0, values.index), values.to_numpy(), root, notes)
         return
     linear = [i for i, term in enumerate(estimate.mean.terms) if isinstance(term, LinearTerm)]
     if not linear and only is None:
@@ -74,46 +77,55 @@ def _terms(uncertainty: Uncertainty, only: int | None) -> Iterator[_Term]:
             ["no observation", _NOT_ESTIMABLE, "fixed by a constraint"],
             "",
         )
-        yield _Term(index(number % len(estimate.mean.terms), names), own, root * ~unknown, notes)
+        yield Estimates(
+            index(number % len(estimate.mean.terms), names), own, root * ~unknown, notes
+        )
 
 
-def t_columns(
-    values: np.ndarray, errors: np.ndarray, df: np.ndarray, level: float
-) -> dict[str, np.ndarray]:
-    """Intervals and tests by Student's t."""
+def t_table(uncertainty: Uncertainty, estimates: Estimates, level: float, df: str) -> Any:
+    """Intervals and tests by Student's t, with a note on any that is doubtful."""
+    import pandas as pd
     from scipy import special
 
-    half, ratio = special.stdtrit(df, upper_probability(level)) * errors, values / errors
-    return {
+    (index, values, root, notes), tail = estimates, upper_probability(level)
+    corrected = is_corrected(uncertainty.estimate, df)
+    errors, dfs = errors_and_df(uncertainty, root, corrected)
+    half, ratio = special.stdtrit(dfs, tail) * errors, values / errors
+    labels = index.get_level_values(-1) if index.names[-1] == "coefficient" else index
+    claims = [
+        Claim(repr(label), root[:, k : k + 1], ratio[k] ** 2, 1, dfs[k])
+        for k, label in enumerate(labels.tolist())
+    ]
+    columns = {
         "estimate": values, "std_error": errors, "lower": values - half, "upper": values + half,
-        "df": df, "t": ratio, "p_value": 2 * special.stdtr(df, -np.abs(ratio)),
+        "df": dfs, "t": ratio, "p_value": 2 * special.stdtr(dfs, -np.abs(ratio)),
+        "note": with_notes(notes.tolist(), review(uncertainty, claims, corrected)),
     }  # fmt: skip
+    return pd.DataFrame(columns, index)
+
+
+def _coefficients(uncertainty: Uncertainty, only: int | None) -> Estimates:
+    indexes, values, roots, notes = zip(*_terms(uncertainty, only), strict=True)
+    index = indexes[0].append(list(indexes[1:]))
+    return Estimates(index, np.concatenate(values), np.hstack(roots), np.concatenate(notes))
 
 
 def coefficient_table(
     uncertainty: Uncertainty, only: int | None, level: float, df: str = "satterthwaite"
 ) -> Any:
     """The coefficients of every linear term, or of `only` one."""
-    import pandas as pd
-
-    corrected, frames = is_corrected(uncertainty.estimate, df), []
-    upper_probability(level)
-    for index, values, root, notes in _terms(uncertainty, only):
-        columns = t_columns(values, *errors_and_df(uncertainty, root, corrected), level)
-        frames.append(pd.DataFrame(columns | {"note": notes}, index))
-    return pd.concat(frames)
+    return t_table(uncertainty, _coefficients(uncertainty, only), level, df)
 
 
 def coefficient_covariance(uncertainty: Uncertainty) -> Any:
     """With the rows of `coefficient_table` on both sides."""
     import pandas as pd
 
-    indexes, values, roots, _ = zip(*_terms(uncertainty, None), strict=True)
-    root, index = np.hstack(roots), indexes[0].append(list(indexes[1:]))
+    index, values, root, _ = _coefficients(uncertainty, None)
     machine.require_memory(
         16.0 * len(index) ** 2,
         f"The covariance of {len(index):,} coefficients",
         "Use coef_table().",
     )
-    root = np.where(np.isnan(np.concatenate(values)), np.nan, root)
+    root = np.where(np.isnan(values), np.nan, root)
     return pd.DataFrame(root.T @ root, index, index)

@@ -8,10 +8,11 @@ from fastarray.data.grid import Axes, Grid, match_labels
 from fastarray.data.labels import level_index
 from fastarray.errors import InputError, list_some
 from fastarray.estimation.estimate import Estimate
-from fastarray.inference.contrasts import Contrasts, is_linear
+from fastarray.inference.contrasts import Contrasts, is_corrected, is_linear
+from fastarray.inference.doubts import Claim, review, with_notes
 from fastarray.inference.uncertainty import Uncertainty
 from fastarray.mean.formula import Formula
-from fastarray.results.tables.coefficients import t_columns
+from fastarray.results.tables.coefficients import Estimates, t_table
 
 _COLUMNS = ["estimate", "std_error", "df", "lower", "upper", "p_value", "note"]
 
@@ -61,8 +62,6 @@ def means_table(
     uncertainty: Uncertainty, axes: Axes, groups: Axes, against: Any, level: float, df: str
 ) -> Any:
     """A row for each level of `axes` within each of `groups`."""
-    import pandas as pd
-
     contrasts, grid, every = (
         Contrasts(uncertainty, df=df),
         uncertainty.estimate.cov.grid,
@@ -80,16 +79,15 @@ def means_table(
             index[kept],
         )
     sound = np.flatnonzero(contrasts.model.null.estimable(rows) & ~unknown)
-    values, errors, dfs = np.full((3, len(index)), np.nan)
-    values[sound] = rows[sound] @ contrasts.beta
-    errors[sound], dfs[sound] = contrasts.errors(rows[sound])
-    note = np.where(np.isnan(errors), "fixed by the model", "")
+    values, root = np.full(len(index), np.nan), np.zeros((uncertainty.rank, len(index)))
+    values[sound], root[:, sound] = rows[sound] @ contrasts.beta, contrasts.root(rows[sound])
+    note = np.where(root.any(axis=0), "", "fixed by the model")
     note = np.where(
         np.isnan(values),
         "not estimable: it needs a combination of levels that has no observation",
         note,
     )
-    return pd.DataFrame(t_columns(values, errors, dfs, level) | {"note": note}, index)[_COLUMNS]
+    return t_table(uncertainty, Estimates(index, values, root, note), level, df)[_COLUMNS]
 
 
 def anova_table(uncertainty: Uncertainty, df: str) -> Any:
@@ -97,13 +95,16 @@ def anova_table(uncertainty: Uncertainty, df: str) -> Any:
     import pandas as pd
     from scipy import special
 
-    contrasts, rows = Contrasts(uncertainty, df=df), {}
+    contrasts, rows, claims = Contrasts(uncertainty, df=df), {}, []
     for effect in (
         effect for effect in contrasts.model.spec.effects if contrasts.model.spec.members(effect)
     ):
-        F, df1, df2, is_whole = contrasts.test(contrasts.model.hypothesis(effect))
+        F, df1, df2, is_whole, basis = contrasts.test(contrasts.model.hypothesis(effect))
         p_value = special.chdtrc(df1, df1 * F) if np.isinf(df2) else special.fdtrc(df1, df2, F)
         note = "" if is_whole else "only its estimable part is tested" if df1 else "not estimable"
         rows[effect] = F, df1, df2, p_value, note
+        claims.append(Claim(repr(effect), basis, F, df1, df2))
     columns = ["F", "df1", "df2", "p_value", "note"]
-    return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="term"), columns)
+    table = pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="term"), columns)
+    doubts = review(uncertainty, claims, is_corrected(uncertainty.estimate, df))
+    return table.assign(note=with_notes(table["note"], doubts))
