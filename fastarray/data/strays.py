@@ -20,8 +20,8 @@ _SHORT = 10  # values, below which even a wild one may be within Student's law
 _FENCE = 6.0  # median deviations, or four standard ones: values beyond do not count for the spread
 _MOST_MASKING = 3  # values that chance alone puts beyond the fence of one sample
 # In standard deviations. Beyond the first a value is gross, unless it is one of many that lead up
-# to it by small ratios; beyond the second it is so in any case. Sound trials reach about 6.
-GROSS, _ABSURD = 8.0, 25.0
+# to it by small ratios; beyond the second it is so in any case. Sound studies reach about 8.
+GROSS, _ABSURD = 10.0, 25.0
 _MANY, _GAP = 6, 1.6
 _FALSE_ALARMS = 5e-4  # the chance that one search of normal data has a suspect
 _CACHED_CELLS = 2**16  # compared at a time, so that they are read from memory only once

@@ -5,6 +5,7 @@ therefore judged by a robust spread: first as they stand, and then given the oth
 """
 
 import math
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -15,6 +16,7 @@ from fastarray.data.strays import GROSS, Strays, find_strays, gross_strays, stan
 from fastarray.errors import NotPositiveDefinite, list_some, warn
 from fastarray.estimation.estimate import Estimate
 from fastarray.estimation.records.estimate import RecordEstimate
+from fastarray.inference.imputation import with_replicates
 from fastarray.inference.residuals import leave_one_out
 from fastarray.solvers import whole
 
@@ -33,8 +35,10 @@ class _Run(NamedTuple):
     values: np.ndarray
 
     @classmethod
-    def of(cls, data: ArrayData | Observations) -> "_Run":
-        places, distances = suspects(data)
+    def of(cls, data: ArrayData | Observations, moments: Any = None) -> "_Run":
+        """The values are judged as they are, or standardised by their `moments`."""
+        judged = data if moments is None else _standardised(data.in_memory, *moments)
+        places, distances = suspects(judged)
         return cls(data.values.size, places, distances, data.values.ravel()[places])
 
     def followed_by(self, other: "_Run") -> "_Run":
@@ -42,24 +46,34 @@ class _Run(NamedTuple):
         return _Run(self.size + other.size, *map(np.append, self[1:], shifted[1:]))
 
 
+def _standardised(data: ArrayData, mean: np.ndarray, variances: np.ndarray) -> ArrayData:
+    left = np.where(data.observed, (data.values - mean) / np.sqrt(variances), 0.0)
+    return ArrayData(left, data.observed, data.grid)
+
+
+def _moments(estimate: Estimate) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and the variance of each cell; for chunks, of one replicate."""
+    terms, shape = estimate.cov.terms(estimate.point.theta, whole=True), estimate.cells.shape
+    if estimate.data.in_chunks:
+        terms, shape = with_replicates(terms, 1), (1, *shape[1:])
+    return estimate.mean.value(estimate.point.beta), whole.variances(terms, shape)
+
+
 def _deviations(estimate: Estimate) -> ArrayData | Observations:
-    """The values less their mean, over their standard deviation."""
-    if isinstance(estimate, RecordEstimate):
-        rows = estimate.data
-        left = rows.values - estimate.fitted(estimate.point.beta)
-        return rows.with_values(left / np.sqrt(estimate.variances()))
-    data, point = estimate.data.in_memory, estimate.point
-    variances = whole.variances(estimate.cov.terms(point.theta, whole=True), data.grid.shape)
-    left = (data.values - estimate.mean.value(point.beta)) / np.sqrt(variances)
-    return ArrayData(np.where(data.observed, left, 0.0), data.observed, data.grid)
+    if not isinstance(estimate, RecordEstimate):
+        return _standardised(estimate.data.in_memory, *_moments(estimate))
+    left = estimate.data.values - estimate.fitted(estimate.point.beta)
+    return estimate.data.with_values(left / np.sqrt(estimate.variances()))
 
 
 def _far_in_columns(estimate: Estimate) -> tuple[np.ndarray, np.ndarray]:
     """Places and values. A covariate, or a level with a large variance, may account for some."""
     data: Any = estimate.data
-    run = _Run.of(data) if isinstance(data, Observations) else data.total(_Run.of, _Run.followed_by)
-    kept = stand_out(run.distances)
-    if kept.size and not data.in_chunks:
+    if data.in_chunks:
+        # Replicates in chunks share their mean and their variances, so nothing can.
+        run = data.total(partial(_Run.of, moments=_moments(estimate)), _Run.followed_by)
+        kept = stand_out(run.distances)
+    elif (kept := stand_out((run := _Run.of(data)).distances)).size:
         unexcused = find_strays(_deviations(estimate), _EXCUSED, _EXCUSED_CHANCE / kept.size)
         kept = kept[np.isin(run.places[kept], unexcused.places)]
     return run.places[kept], run.values[kept]
