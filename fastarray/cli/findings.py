@@ -80,7 +80,7 @@ class Findings:
 
     def text(self) -> str:
         """The tables that fit on a screen."""
-        variances = self.variances.pivot_table("variance", "term", TRAIT, sort=False)
+        variances = self.variances.pivot_table("variance", "term", TRAIT, sort=False, dropna=False)
         base = ", and for the pedigree's base population" * self._from_base
         names = {"heritability": "of a plot", "line_mean_heritability": "of a line's mean (Cullis)"}
         traits = self.traits.rename(columns=names).dropna(axis=1, how="all")
