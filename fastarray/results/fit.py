@@ -24,7 +24,7 @@ from fastarray.inference.restrictions import read_hypothesis
 from fastarray.inference.standard_errors import StandardErrors
 from fastarray.mean.base import LinearTerm
 from fastarray.mean.formula import Formula
-from fastarray.results import summary, tables
+from fastarray.results import signal, summary, tables
 from fastarray.results.covariance import Covariance, find_components
 from fastarray.results.draws import label_draws
 from fastarray.results.pca import PCA
@@ -253,8 +253,12 @@ class Fit:
         Prediction
         """
         with self._threads():
-            grid, values, errors, prior = self._predict(
-                self._estimate, levels, kernels, mean, noise, variance
+            arguments = levels, kernels, mean, noise, variance
+            grid, values, errors, prior = self._predict(self._estimate, *arguments)
+            if not noise:
+                signal.warn_if_all_signal(self._estimate.cov)
+            errors = signal.identified_errors(
+                self._estimate, errors, lambda own: self._predict(own, *arguments)[1:]
             )
         wrap = partial(self._form.for_other_levels().like_data, grid=grid)
         if errors is None:

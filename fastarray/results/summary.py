@@ -2,11 +2,12 @@
 
 import math
 import textwrap
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from fastarray.cov.model import CovarianceModel
+from fastarray.cov.model import Component, CovarianceModel
 from fastarray.estimation.estimate import Estimate
 from fastarray.estimation.records.estimate import RecordEstimate
 from fastarray.inference.block_uncertainty import BlockUncertainty
@@ -16,6 +17,7 @@ from fastarray.mean.base import LinearTerm
 from fastarray.mean.formula import Formula
 from fastarray.results import tables
 from fastarray.results.covariance import reported_scales
+from fastarray.results.tables.delta import identified
 
 _WIDTH = 92  # characters: a table with its intervals, within a terminal
 _MOST_ROWS = 30  # of a table, so that the page stays a page
@@ -114,6 +116,10 @@ def can_afford_errors(estimate: Estimate) -> bool:
     return BlockUncertainty.of(estimate) is None and is_affordable(estimate, QUICK)
 
 
+def _parameter(c: Component, name: str, theta: np.ndarray) -> np.ndarray:
+    return np.asarray(c.structure.parameters(theta[c.part])[name])
+
+
 def summarise(estimate: Estimate, errors: StandardErrors | None, warnings: list[str]) -> Summary:
     """The text of `Fit.summary`, with tables of standard errors if it is given `errors`."""
     lines = ["Array normal model".center(_WIDTH).rstrip(), "=" * _WIDTH, *_facts(estimate)]
@@ -129,7 +135,10 @@ def summarise(estimate: Estimate, errors: StandardErrors | None, warnings: list[
         lines += _table("Covariance parameters, with 95% intervals", table, "covariance_table")
     else:
         for c in (c for c in estimate.cov.varying() if c.group is None):
-            named = c.structure.parameters(estimate.point.theta[c.part]).items()
+            named = [
+                (name, identified(estimate, partial(_parameter, c, name)))
+                for name in c.structure.parameters(estimate.point.theta[c.part])
+            ]
             if own := [f"{k} = {np.round(v, 4).tolist()}" for k, v in named if np.size(v) <= 6]:
                 where = f"term {estimate.cov.term_keys[c.term]}, {c.structure.levels.name}"
                 lines.append(f"{'':<16}{where}: {', '.join(own)}")

@@ -26,3 +26,9 @@ def test_rank_keeps_its_ranks_and_gives_no_reliability():
     assert sorted(result.table["rank"]) == list(range(1, 21))
     assert pd.to_numeric(result.table["reliability"], "coerce").isna().all()
     assert "cannot separate" in Path("page.html").read_text()
+
+
+def test_predict_gives_none_either():
+    result = run(f"predict {DATA} --levels all --blup")
+    assert "These predictions depend on parameters" in result.err
+    assert pd.to_numeric(result.table["reliability"], "coerce").isna().all()

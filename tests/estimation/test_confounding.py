@@ -101,6 +101,8 @@ def test_an_identity_kinship_gives_no_heritability_or_reliability(arguments, opt
     assert fit.heritability()["estimate"].isna().all()
     with pytest.warns(fa.DataWarning, match="These predictions depend on parameters"):
         assert fit.blup(0)[["std", "reliability"]].isna().all(axis=None)
+    with pytest.warns(fa.DataWarning, match="These predictions depend on parameters"):
+        assert np.isnan(fit.predict(noise=False).reliability).all()
 
 
 def test_what_does_not_move_is_still_reported():
@@ -110,6 +112,7 @@ def test_what_does_not_move_is_still_reported():
     known = fit.components().drop("kernel share", level="parameter")
     assert_allclose(known[numbers], plain.components()[numbers], rtol=1e-2)
     assert_allclose(fit.predict().mean, plain.impute(), atol=1e-3)
+    assert "lambda = nan" in fit.summary(standard_errors=False)
 
 
 def test_the_sum_of_two_alike_signals_is_known():

@@ -90,8 +90,9 @@ def test_a_model_without_noise_says_so(model):
     fit = fa.fit(Y, model, method="reml")
     with pytest.warns(fa.DataWarning, match="heritability is 1 whatever.*signal=False"):
         assert_allclose(fit.heritability()["estimate"], 1)
-    with pytest.warns(fa.DataWarning, match="reliability of 1.*signal=False"):
-        fit.blup(0)
+    for ask in (lambda: fit.blup(0), lambda: fit.predict(noise=False)):
+        with pytest.warns(fa.DataWarning, match="reliability of 1.*signal=False"):
+            ask()
 
 
 def test_noise_with_a_kernel_on_another_axis_can_be_marked():
