@@ -126,7 +126,7 @@ def impute(arguments: Namespace) -> bool:
     if cells.is_npy(arguments):
         columns = {"value": fitted.impute(y)}
     else:
-        values, std = fitted.impute(y, return_std=True)
+        values, std = fitted.impute(y, return_std=True, plug_in=False)
         columns = {"value": values, "std": std, "observed": observed}
     cells.write_cells(arguments, columns)
     return _report(arguments, fitted)
@@ -189,7 +189,7 @@ def predict(arguments: Namespace) -> bool:
         wanted = np.flatnonzero(rows.any(axis=_others(rows, axis)))
         levels[axis] = [labels[i] for i in wanted]
         observed, rows = observed.take(wanted, axis), rows.take(wanted, axis)
-    found = fitted.predict(levels, noise=not arguments.blup)
+    found = fitted.predict(levels, noise=not arguments.blup, plug_in=arguments.blup)
     columns = {"value": found.mean, "std": found.std, "observed": observed}
     if arguments.blup:
         columns["reliability"] = found.reliability

@@ -109,7 +109,7 @@ def _complete(rng: np.random.Generator, truth: Any, kernel: Any, arguments: Name
     y = truth.where(~hidden)
     with collect_warnings():
         fitted = fa.fit(y, fa.cov.trial(kernel), seed=arguments.seed, threads=arguments.threads)
-    values, std = fitted.impute(return_std=True)
+    values, std = fitted.impute(return_std=True, plug_in=False)
     centre, rows = y.mean("line"), {}
     for index, trait in enumerate(_TRAITS):
         true, guess, error = (

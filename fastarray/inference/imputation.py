@@ -1,5 +1,8 @@
 """Conditional means, standard deviations and draws of missing cells."""
 
+import math
+from collections.abc import Callable
+from contextlib import suppress
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -15,8 +18,11 @@ from fastarray.estimation.diagnostics import describe_cells, unknown_cells
 from fastarray.estimation.estimate import Estimate
 from fastarray.estimation.likelihood import usual_evaluations
 from fastarray.factors import DiagonalFactor, IdentityFactor, Term
-from fastarray.inference.coefficients import mean_elsewhere
+from fastarray.inference.allowance import Allowance
+from fastarray.inference.coefficients import fitted_mean, mean_elsewhere
 from fastarray.inference.draws import draws_around, require_room
+from fastarray.inference.mean_error import mean_error_variances
+from fastarray.solvers.averages import Average
 from fastarray.solvers.blocks.conditional import BlockConditional, RotatedConditional
 from fastarray.solvers.blocks.cost import choose_blocks
 from fastarray.solvers.conditional import Conditional, Conditioned
@@ -91,10 +97,13 @@ def impute(
     mean: np.ndarray,
     return_std: bool,
     among: np.ndarray | bool = True,
+    allowance: Allowance | None = None,
+    mean_of: Callable[[Estimate], np.ndarray] = fitted_mean,
 ) -> list[Any]:
     """Fill in `data`, which have the fit's levels but may be other replicates.
 
-    Returns the values, followed on request by the standard deviations of the cells `among`.
+    Returns the values, followed on request by the standard deviations of the cells `among`. With
+    an `allowance` they allow for the estimates; `mean_of` then gives the `mean` of any others.
     """
     if not (has_replicates(estimate) and np.shape(mean)[0] == 1):
         data = data.in_memory
@@ -103,7 +112,13 @@ def impute(
         grid = estimate.data.grid.with_levels(0, None, 1)
         cov = estimate.cov.on_replicates(grid, np.zeros(1, dtype=int))
         estimate = replace(estimate, data=ChunkedData(None, grid), cov=cov)
-    task = partial(_impute_array, estimate, mean, return_std, among)
+        allowance = allowance and allowance.for_chunks()
+    is_solved = (
+        allowance and not data.in_chunks and allowance.solves_for_mean(math.prod(data.grid.shape))
+    )
+    task = partial(
+        _impute_array, estimate, mean, return_std, among, allowance, mean_of if is_solved else None
+    )
     return data.map_replicates(task, 2 if return_std else 1)
 
 
@@ -112,6 +127,8 @@ def _impute_array(
     mean: np.ndarray,
     return_std: bool,
     among: np.ndarray | bool,
+    allowance: Allowance | None,
+    mean_of: Callable[[Estimate], np.ndarray] | None,
     data: ArrayData,
 ) -> list[np.ndarray]:
     if data.observed.all():
@@ -120,10 +137,41 @@ def _impute_array(
     if not return_std:
         return [filled]
     wanted = _is_random(estimate, mean, data) & among
-    std = np.sqrt(conditional.variance(wanted))
+    variance = conditional.variance(wanted)
+    if mean_of is not None:
+        variance = variance + _mean_errors(estimate, data, conditional, mean_of)
+    std = np.sqrt(variance)
+    if allowance is not None:
+        is_of_lines = 0 in estimate.mean.free_axes or not has_replicates(estimate)
+        new = {} if is_of_lines else {0: np.full(len(std), -1)}
+        in_line = data.counts((len(std), *(1,) * (std.ndim - 1)))
+        std *= allowance.factors(allowance.levels_of(new), wanted, mean_of is not None, in_line)
     np.copyto(std, np.nan, where=~wanted)
     np.copyto(std, 0.0, where=_is_certain(estimate, data))
     return [filled, std]
+
+
+def _mean_errors(
+    estimate: Estimate,
+    data: ArrayData,
+    conditional: Conditioned,
+    mean_of: Callable[[Estimate], np.ndarray],
+) -> np.ndarray | float:
+    """What the error of the mean adds to the variances of a `conditional` on any `data`."""
+
+    def predict(means: np.ndarray) -> np.ndarray:
+        stack = np.broadcast_to(means, (len(means), *data.grid.shape))
+        return conditional.predict(stack, _terms(estimate, data), Average())
+
+    own = estimate.data.in_memory
+    fitted = conditional
+    if data is not own:
+        fitted = condition(estimate, _terms(estimate, own), own, fitted_mean(estimate))
+    # A fit that is singular to working precision has said so.
+    with suppress(np.linalg.LinAlgError):
+        arguments = Average(), mean_of, lambda stack: stack, predict
+        return mean_error_variances(estimate, fitted, _terms(estimate, own), *arguments)
+    return 0.0
 
 
 def sample(estimate: Estimate, n: int, seed: int) -> np.ndarray:
@@ -139,14 +187,16 @@ def sample(estimate: Estimate, n: int, seed: int) -> np.ndarray:
     return draws_around(filled, is_random, conditional.draw_errors, n, seed)
 
 
+def _terms(estimate: Estimate, data: ArrayData) -> list[Term]:
+    terms = estimate.cov.terms(estimate.point.theta, whole=True)
+    return with_replicates(terms, len(data.values)) if has_replicates(estimate) else terms
+
+
 def _completed(
     estimate: Estimate, mean: np.ndarray, data: ArrayData
 ) -> tuple[Conditioned, np.ndarray]:
     """The distribution of the residuals given `data`, and those with conditional means put in."""
-    terms = estimate.cov.terms(estimate.point.theta, whole=True)
-    if has_replicates(estimate):
-        terms = with_replicates(terms, len(data.values))
-    conditional = condition(estimate, terms, data, mean)
+    conditional = condition(estimate, _terms(estimate, data), data, mean)
     filled = conditional.mean()
     filled += np.where(unknown_cells(estimate.cov)[0], np.nan, mean)
     np.copyto(filled, estimate.constants, where=~np.isnan(estimate.constants))

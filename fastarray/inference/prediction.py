@@ -16,6 +16,7 @@ from fastarray.errors import InputError, list_some
 from fastarray.estimation.diagnostics import unknown_cells
 from fastarray.estimation.estimate import Estimate
 from fastarray.factors import Features, IdentityFactor, KnownKernel, Term
+from fastarray.inference.allowance import Allowance
 from fastarray.inference.coefficients import fitted_mean, mean_elsewhere
 from fastarray.inference.imputation import conditioned
 from fastarray.inference.mean_error import mean_error_variances
@@ -234,9 +235,18 @@ def extensions(
 
 
 def predict(
-    estimate: Estimate, levels: Any, kernels: Any, mean: Any, noise: bool, with_variance: bool
+    estimate: Estimate,
+    levels: Any,
+    kernels: Any,
+    mean: Any,
+    noise: bool,
+    with_variance: bool,
+    allowance: Allowance | None = None,
 ) -> tuple[Grid, np.ndarray, np.ndarray | None, np.ndarray]:
-    """The grid of the reported levels; their means, variances and variances without data."""
+    """The grid of the reported levels; their means, variances and variances without data.
+
+    An `allowance` widens the last two alike.
+    """
     cov, data = estimate.cov, estimate.data.in_memory
     grown, grid, target = extensions(cov, levels, kernels)
     reported = np.ix_(
@@ -270,7 +280,10 @@ def predict(
     unknown, needed = np.isnan(values) | (no_variance & ~exact), np.zeros(grid.shape, dtype=bool)
     needed[reported] = ~(unknown | exact)
     variance = conditional.variance(needed, signal)[reported]
-    if (signal is not None or common.weights) and needed.any():
+    has_mean = signal is not None or bool(common.weights)
+    is_solved = has_mean or bool(allowance and allowance.solves_for_mean(observed.size))
+    plug_in = variance if has_mean else variance.copy()
+    if is_solved and needed.any():
         variance += mean_error_variances(
             estimate,
             conditional,
@@ -279,4 +292,8 @@ def predict(
             lambda moved: mean_elsewhere(moved, target, sources, mean),
             lambda stack: stack[(slice(None), *reported)] if grown else stack,
         )
+    if allowance is not None:
+        factors = allowance.factors(allowance.levels_of(sources), needed[reported], is_solved)
+        variance = variance * factors**2
+        prior = prior * np.divide(variance, plug_in, out=np.ones(plug_in.shape), where=plug_in > 0)
     return target, values, np.where(unknown, np.nan, np.where(exact, 0.0, variance)), prior

@@ -14,6 +14,7 @@ from fastarray.data.grid import Axes, Grid
 from fastarray.estimation.draft import Draft, draft
 from fastarray.estimation.estimate import Estimate, Options, estimate
 from fastarray.inference import imputation
+from fastarray.inference.allowance import Allowance
 from fastarray.inference.coefficients import fitted_mean
 from fastarray.recipes.replicates import best_fit
 from fastarray.recipes.transforms import Transform
@@ -173,13 +174,18 @@ def additive_guess(values: np.ndarray) -> tuple[np.ndarray, float]:
 
 
 def predictions(
-    fitted: Estimate, return_std: bool = False, among: np.ndarray | bool = True
+    fitted: Estimate,
+    return_std: bool = False,
+    among: np.ndarray | bool = True,
+    allowance: Allowance | None = None,
 ) -> list[np.ndarray]:
     """Every cell on the scale of the fit, and on request the deviations of those `among`.
 
     Where the fit has no value or no variance, the other axes give a guess with a wide error.
     """
-    results = imputation.impute(fitted, fitted.data, fitted_mean(fitted), return_std, among)
+    results = imputation.impute(
+        fitted, fitted.data, fitted_mean(fitted), return_std, among, allowance
+    )
     if any(np.isnan(own).any() for own in results):
         guesses: tuple[Any, ...] = additive_guess(results[0])
         unknown = np.isnan(results[0])

@@ -17,7 +17,7 @@ from fastarray.data.records import Records
 from fastarray.errors import InputError, require_observed, warn
 from fastarray.estimation.optimisers.progress import progress_bar
 from fastarray.recipes.any_array import LONGEST_LEARNED, predictions
-from fastarray.recipes.intervals import Calibration
+from fastarray.recipes.intervals import Intervals
 from fastarray.recipes.selection import Choice, choose_model
 from fastarray.recipes.transforms import read_transforms
 from fastarray.results import Fit
@@ -53,12 +53,9 @@ class Completion:
         return self._form.like_data(np.where(data.observed, data.values, values), data.grid)
 
     @cached_property
-    def _errors(self) -> tuple[np.ndarray, Calibration]:
-        if self.fit is None:
-            raise InputError("All the observed cells are equal, so they say nothing of an error.")
-        with threading.limit(self.fit._estimate.options.threads):
-            deviations = predictions(self.fit._estimate, return_std=True)[1]
-            return deviations, Calibration(self._choice, self.fit._estimate)
+    def _intervals(self) -> Intervals:
+        assert self.fit is not None
+        return Intervals(self._choice, self.fit._estimate)
 
     def interval(self, level: float = 0.95) -> tuple[Any, Any]:
         """Limits for each cell, on the scale of the data.
@@ -76,12 +73,19 @@ class Completion:
         -------
         lower, upper
             Like `values`. In an observed cell, both are its value.
+
+        Warns
+        -----
+        DataWarning
+            If there are too few values to check the coverage on.
         """
         level = 2 * upper_probability(level) - 1
         if self._data.observed.all():
             return self._like_data(self._centres), self._like_data(self._centres)
-        deviations, calibration = self._errors
-        widths = calibration.multiples(level) * deviations
+        if self.fit is None:
+            raise InputError("All the observed cells are equal, so they say nothing of an error.")
+        with threading.limit(self.fit._estimate.options.threads):
+            widths = self._intervals.half_widths(level)
         return self._like_data(self._centres - widths), self._like_data(self._centres + widths)
 
     def __repr__(self) -> str:

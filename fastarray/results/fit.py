@@ -15,6 +15,7 @@ from fastarray.errors import InputError
 from fastarray.estimation.diagnostics import boundaries
 from fastarray.estimation.estimate import Estimate
 from fastarray.inference import imputation
+from fastarray.inference.calibration import Calibration
 from fastarray.inference.coefficients import coefficients, dimensions, fitted_mean, mean_elsewhere
 from fastarray.inference.criteria import information_criteria
 from fastarray.inference.hypothesis import run_test
@@ -81,6 +82,15 @@ class Fit:
         return threads.limit(self._estimate.options.threads)
 
     @cached_property
+    def _calibration(self) -> Calibration:
+        return Calibration(self._estimate)
+
+    def _allowance(self, plug_in: bool, is_needed: bool) -> Calibration | None:
+        if not isinstance(plug_in, bool | np.bool_):
+            raise InputError(f"plug_in must be True or False, not {plug_in!r}.")
+        return self._calibration if is_needed and not plug_in else None
+
+    @cached_property
     def loglik(self) -> float:
         """The log-likelihood. An iterative fit computes it when it is first needed."""
         return float(self._estimate.outcome.loglik)
@@ -139,7 +149,9 @@ class Fit:
                 )
         return reported
 
-    def impute(self, y: Any = None, return_std: bool = False, *, mean: Any = None) -> Any:
+    def impute(
+        self, y: Any = None, return_std: bool = False, *, mean: Any = None, plug_in: bool = True
+    ) -> Any:
         """Fill the missing cells with their conditional means.
 
         Parameters
@@ -148,11 +160,15 @@ class Fit:
             Other data to fill in; by default, the fitted data. If axis 0 is ``Identity``, these
             are any number of new replicates; otherwise they have the fitted levels.
         return_std : bool
-            Whether to return conditional standard deviations too. They take the estimates as
-            known, and are 0 in observed cells. The iterative solver simulates them, to about 5%.
+            Whether to return conditional standard deviations too. They are 0 in observed
+            cells. The iterative solver simulates them, to about 5%.
         mean : optional
             For new replicates, where the mean has covariates: the fitted mean model with their
             covariates, or the values of their mean.
+        plug_in : bool
+            Whether the standard deviations take the estimates as known, which makes intervals too
+            narrow where data are few. If False, value ± 1.96 std is a 95% prediction interval that
+            allows for their error. On small data, the first such call takes ten or twenty refits.
 
         Returns
         -------
@@ -162,17 +178,19 @@ class Fit:
         """
         estimate = self._estimate
         with self._threads():
-            if y is None:
-                own = mean_elsewhere(estimate, estimate.data.grid, {}, mean)
-                results = imputation.impute(estimate, estimate.data, own, return_std)
-                shaped = [self._form.like_data(x, estimate.data.grid) for x in results]
-            else:
+            allowance = self._allowance(plug_in, return_std)
+            data, sources = estimate.data, {}
+            restore: Any = partial(self._form.like_data, grid=data.grid)
+            if y is not None:
                 replicates = imputation.has_replicates(estimate)
-                new = read_new_data(y, estimate.data.grid, replicates)
-                sources = {0: np.full(new.data.grid.shape[0], -1)} if replicates else {}
-                own = mean_elsewhere(estimate, new.data.grid, sources, mean)
-                results = imputation.impute(estimate, new.data, own, return_std)
-                shaped = [new.restore(x) for x in results]
+                new = read_new_data(y, data.grid, replicates)
+                data, restore = new.data, new.restore
+                sources = {0: np.full(data.grid.shape[0], -1)} if replicates else {}
+            mean_of = partial(mean_elsewhere, grid=data.grid, sources=sources, given=mean)
+            results = imputation.impute(
+                estimate, data, mean_of(estimate), return_std, True, allowance, mean_of
+            )
+            shaped = [restore(x) for x in results]
         return tuple(shaped) if return_std else shaped[0]
 
     def residuals(self) -> Any:
@@ -226,6 +244,7 @@ class Fit:
         mean: Any = None,
         noise: bool = True,
         variance: bool = True,
+        plug_in: bool = True,
     ) -> Prediction:
         """Predict at levels that were not in the data, on any axes with a kernel.
 
@@ -247,13 +266,20 @@ class Fit:
             without its λI.
         variance : bool
             Whether to compute variances and reliabilities, which cost more than the means.
+        plug_in : bool
+            As in `impute`. False needs `noise`, and leaves the reliabilities as they are.
 
         Returns
         -------
         Prediction
         """
         with self._threads():
-            arguments = levels, kernels, mean, noise, variance
+            if (allowance := self._allowance(plug_in, variance)) and not noise:
+                raise InputError(
+                    "plug_in=False is for observations, on which its intervals are checked, and "
+                    "noise=False predicts what is never observed. Leave out one of them."
+                )
+            arguments = levels, kernels, mean, noise, variance, allowance
             grid, values, errors, prior = self._predict(self._estimate, *arguments)
             if not noise:
                 signal.warn_if_all_signal(self._estimate.cov)

@@ -32,12 +32,15 @@ class RecordFit(Fit):
             cells.Cells(self._estimate, grid).mean.reshape(grid.shape), grid
         )
 
-    def impute(self, y: Any = None, return_std: bool = False, *, mean: Any = None) -> Any:
+    def impute(
+        self, y: Any = None, return_std: bool = False, *, mean: Any = None, plug_in: bool = True
+    ) -> Any:
         if y is not None:
             raise InputError(f"Imputing other data {_NEEDS_ARRAY}. Fit those data, with init=.")
         with self._threads():
+            allowance = self._allowance(plug_in, return_std)
             grid, values, variances, _ = predictions.predict(
-                self._estimate, {}, None, mean, True, return_std, is_mean_known=True
+                self._estimate, {}, None, mean, True, return_std, allowance, is_mean_known=True
             )
         values = self._form.like_data(values, grid)
         return (

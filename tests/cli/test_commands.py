@@ -56,7 +56,7 @@ def test_impute_writes_every_cell_and_reports_on_standard_error():
     assert_array_equal(table["value"][table["observed"]], y.values[y.notnull()])
     assert_array_equal(table["std"] == 0, table["observed"])
     fit = trial_fit()
-    (values, std), new = fit.impute(return_std=True), fit.predict()
+    (values, std), new = fit.impute(return_std=True, plug_in=False), fit.predict(plug_in=False)
     assert_allclose(table["value"], np.concatenate([values, new.mean]).ravel(), rtol=1e-8)
     assert_allclose(table["std"], np.concatenate([std, new.std]).ravel(), rtol=1e-8)
     assert run(f"impute {TRIAL} -o -").out == Path("completed.csv").read_text("utf-8")

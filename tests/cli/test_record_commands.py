@@ -104,7 +104,10 @@ def test_a_saved_fit_to_records_imputes_and_predicts():
     expected = fit_of(PLOTS, [{"gen": kernel}, cov.Term({"gen": ONE}, signal=True), NOISE], "site")
     terms = "--term gen=fixed --term gen,signal=yes --term record"
     run(f"fit {PLOTS} --kinship related.csv --mean site {terms} -o plots.fit")
-    table, (values, std) = run("impute --fit plots.fit").table, expected.impute(return_std=True)
+    table, (values, std) = (
+        run("impute --fit plots.fit").table,
+        expected.impute(return_std=True, plug_in=False),
+    )
     assert_allclose(table[["value", "std"]].T, [np.ravel(values), np.ravel(std)], rtol=1e-6)
     assert table["observed"].all()
     table = run("predict --fit plots.fit --blup").table

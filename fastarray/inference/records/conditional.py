@@ -12,6 +12,7 @@ from fastarray.cov.model import Component
 from fastarray.data.observations import Observations
 from fastarray.estimation.records.estimate import RecordEstimate
 from fastarray.factors import Factor
+from fastarray.inference.allowance import Allowance
 from fastarray.inference.prediction import Extension, factor_on
 from fastarray.solvers.records.plan import joined
 from fastarray.solvers.records.terms import TermMatrix, TermRows
@@ -165,12 +166,20 @@ class RecordConditional:
             explained = self._predicted(self.system.solve(with_data, restricted=False).alpha)
             prior += np.sum(summary.of(own) * units, axis=1)
             errors += np.sum(summary.of(own - explained) * units, axis=1)
+        if mean_rows is not None:
+            errors += self.mean_errors(summary, mean_rows)
+        return np.maximum(errors, 0.0), prior
+
+    def mean_errors(self, summary: Summary, mean_rows: Any) -> np.ndarray:
+        """What the error of the mean adds to those variances."""
+        rows, rank = mean_rows @ self._likelihood.to_beta, self._likelihood.plan.design.shape[1]
+        errors = np.zeros(summary.size)
         for batch in self._batches(rank):
             weights, changes = self.system.mean_weights(
                 np.equal.outer(np.arange(rank), batch) * 1.0
             )
             errors += np.sum(summary.of(rows @ changes - self._predicted(weights)) ** 2, axis=1)
-        return np.maximum(errors, 0.0), prior
+        return errors
 
     def _draw(self, count: int, rng: np.random.Generator) -> list[np.ndarray]:
         """Columns of simulated observations, and of the targets that go with them."""
@@ -208,12 +217,18 @@ class RecordConditional:
         return errors, prior
 
 
-def predict_rows(estimate: RecordEstimate, rows: Observations) -> tuple[np.ndarray, np.ndarray]:
+def predict_rows(
+    estimate: RecordEstimate, rows: Observations, allowance: Allowance | None = None
+) -> tuple[np.ndarray, np.ndarray]:
     """The means and standard deviations of other observations, with all their effects."""
     design, unknown = estimate.mean.rows(dict(enumerate(rows.codes)), rows.n_obs)
     conditional = RecordConditional(estimate, rows, list(range(estimate.cov.n_terms)), noise=True)
     unknown |= conditional.no_mean | ~estimate.mean.null.estimable(design)
     values = np.where(unknown, np.nan, design @ estimate.point.beta + conditional.mean())
     wanted, std = np.flatnonzero(~(unknown | conditional.no_variance)), np.full(rows.n_obs, np.nan)
-    std[wanted] = np.sqrt(conditional.variances(Summary.picking(wanted, rows.n_obs))[0])
+    is_solved = bool(allowance and allowance.solves_for_mean(rows.n_obs))
+    summary = Summary.picking(wanted, rows.n_obs)
+    std[wanted] = np.sqrt(conditional.variances(summary, design if is_solved else None)[0])
+    if allowance is not None:
+        std *= allowance.factors(rows.cells, std > 0, is_solved)
     return values, std

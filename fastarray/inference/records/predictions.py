@@ -11,6 +11,7 @@ from fastarray.errors import InputError
 from fastarray.estimation.estimate import Parameters
 from fastarray.estimation.records.estimate import RecordEstimate
 from fastarray.estimation.records.means import CellMean
+from fastarray.inference.allowance import Allowance
 from fastarray.inference.blup import Averaging, Blup
 from fastarray.inference.coefficients import mean_elsewhere
 from fastarray.inference.draws import draws_around, require_room
@@ -51,6 +52,7 @@ def predict(
     mean: Any,
     noise: bool,
     with_variance: bool,
+    allowance: Allowance | None = None,
     is_mean_known: bool = False,
 ) -> tuple[Grid, np.ndarray, np.ndarray | None, np.ndarray | None]:
     """As for an array: the reported levels' grid, means, variances and prior variances."""
@@ -91,6 +93,13 @@ def predict(
     )
     if common.weights:
         prior[wanted] = conditional.variances(cells.summary(Average(), common, picked[wanted]))[1]
+    if allowance is not None:
+        plug_in, is_solved = errors[wanted], bool(common.weights)
+        if not is_solved and (is_solved := allowance.solves_for_mean(cells.size)):
+            errors[wanted] += conditional.mean_errors(summary, cells.mean_rows)
+        is_random = errors.reshape(target.shape) > 0
+        errors *= allowance.factors(allowance.levels_of(sources), is_random, is_solved).ravel() ** 2
+        prior[wanted] *= np.divide(errors[wanted], plug_in, out=1 + 0 * plug_in, where=plug_in > 0)
     return target, *(own.reshape(target.shape) for own in (values, errors, prior))  # type: ignore[return-value]
 
 
