@@ -356,6 +356,7 @@ def estimate(
         pairs = partial(diagnostics.warn_of_uninformed, cov, theta, data)
         n_uninformed = count_unidentified(cov, mean, data, theta, pairs)
         diagnostics.warn_of_unknown(cov, identification.undetermined(), ~np.isnan(_constants(data)))
+        mean.warn_of_aliased()
         if has_probes:
             diagnostics.warn_of_probe_error(cov, data.n_obs)
         diagnostics.warn_of_doubts(cov, theta, progress)

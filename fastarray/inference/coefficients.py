@@ -1,15 +1,11 @@
 """The fitted mean in the user's terms, on the grid of the data or on another."""
 
-from collections.abc import Hashable
-from itertools import product
 from typing import Any
 
 import numpy as np
 
 from fastarray.arguments import as_floats
-from fastarray.compute import elementwise
 from fastarray.data.grid import Grid
-from fastarray.data.labels import label_text
 from fastarray.errors import InputError
 from fastarray.estimation.estimate import Estimate
 from fastarray.mean.base import LinearTerm, Mean, MeanTerm
@@ -26,19 +22,6 @@ def fitted_mean(estimate: Estimate) -> np.ndarray:
     return np.where(np.isnan(estimate.constants), mean, estimate.constants)
 
 
-def unknown_coefficients(estimate: Estimate, index: int) -> np.ndarray:
-    """Mark the coefficients of a linear term that the observed cells do not determine."""
-    return estimate.mean.reporting.unknown(estimate.mean.among_linear(index))
-
-
-def untouched_coefficients(estimate: Estimate, index: int) -> np.ndarray:
-    """Mark those whose column is zero in every observed cell."""
-    mean = estimate.mean
-    given = Design(mean.spec.terms(mean.grid)[index].linearise(np.zeros(0)), mean.grid)
-    lengths = given.squared_lengths(elementwise.sum_to(given.shape, mean.counts))
-    return lengths.reshape(given.terms[0].shape) == 0
-
-
 def _in_user_units(estimate: Estimate, index: int) -> np.ndarray:
     """A linear term's coefficients, with arbitrary values for those that are not estimable."""
     mean = estimate.mean
@@ -50,23 +33,7 @@ def coefficients(estimate: Estimate, index: int) -> np.ndarray | list[np.ndarray
     term = estimate.mean.terms[index]
     if isinstance(term, ParafacTerm):
         return term.standardised(estimate.point.beta[estimate.mean.parts[index]])
-    return np.where(unknown_coefficients(estimate, index), np.nan, _in_user_units(estimate, index))
-
-
-def dimensions(term: LinearTerm) -> tuple[list[Hashable], list[Any]]:
-    """The name and the labels of each dimension of a term's coefficients."""
-    names = [term.grid.names[x] if isinstance(x, int) else x for x in term.labels]
-    labels = [
-        term.grid.labels[x] if isinstance(x, int) else term.covariates[x].columns
-        for x in term.labels
-    ]
-    return names, labels
-
-
-def coefficient_names(term: LinearTerm) -> list[str]:
-    """Those of a term's coefficients, in C order."""
-    each = [own or range(m) for own, m in zip(dimensions(term)[1], term.shape, strict=True)]
-    return [", ".join(map(label_text, labels)) or "constant" for labels in product(*each)]
+    return np.where(estimate.mean.unknown(index), np.nan, _in_user_units(estimate, index))
 
 
 def mean_elsewhere(

@@ -9,7 +9,6 @@ import numpy as np
 from fastarray.arguments import as_floats
 from fastarray.errors import InputError, list_some, warn
 from fastarray.estimation.estimate import Estimate
-from fastarray.inference.coefficients import coefficient_names, unknown_coefficients
 from fastarray.inference.contrasts import formula_of
 from fastarray.inference.uncertainty import linear_term
 from fastarray.mean.formula import Formula
@@ -154,7 +153,7 @@ def read_hypothesis(estimate: Estimate, L: Any, index: int, M: Any) -> Hypothesi
         moved = stack[..., None] if side is None else np.moveaxis(stack, side + 1, -1)
         return moved.reshape(len(stack), -1, moved.shape[-1])
 
-    unknown = unknown_coefficients(estimate, index)
+    unknown = mean.unknown(index)
     numbers = as_matrices(np.arange(unknown.size).reshape(1, *unknown.shape))[0]
     m, q = numbers.shape
     left = np.atleast_2d(as_floats(L, "L"))
@@ -168,7 +167,7 @@ def read_hypothesis(estimate: Estimate, L: Any, index: int, M: Any) -> Hypothesi
     if not (np.isfinite(left).all() and np.isfinite(right).all() and left.any() and right.any()):
         raise InputError("L and M must be finite and not zero.")
     involved = np.sort(numbers[np.ix_(right.any(axis=1), left.any(axis=0))], axis=None)
-    names = np.array(coefficient_names(term), dtype=object)[involved[unknown.ravel()[involved]]]
+    names = term.coefficient_names()[involved[unknown.ravel()[involved]]]
 
     bases = [
         term.covariates[label].to_basis if label in term.covariates else np.eye(size)

@@ -4,12 +4,14 @@ import inspect
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Hashable, Sequence
+from itertools import product
 from typing import Any, cast
 
 import numpy as np
 
 from fastarray.data.covariates import Covariates
 from fastarray.data.grid import Grid
+from fastarray.data.labels import label_text
 from fastarray.mean.rounding import ROUNDING
 
 # A tensor with a label for each dimension. Integer labels are the axes of the data.
@@ -168,6 +170,22 @@ class LinearTerm(MeanTerm):
         return sparse.csr_array(
             (values.ravel(), indices, width * np.arange(count + 1)), (count, self.size)
         )
+
+    def dimensions(self) -> tuple[list[Hashable], list[Any]]:
+        """The name and the labels of each dimension of the user's coefficients."""
+        grid = self.grid
+        names = [grid.names[x] if isinstance(x, int) else x for x in self.labels]
+        labels = [
+            grid.labels[x] if isinstance(x, int) else self.covariates[x].columns
+            for x in self.labels
+        ]
+        return names, labels
+
+    def coefficient_names(self) -> np.ndarray:
+        """Those of the user's coefficients, flat."""
+        each = [own or range(m) for own, m in zip(self.dimensions()[1], self.shape, strict=True)]
+        names = [", ".join(map(label_text, labels)) or "constant" for labels in product(*each)]
+        return np.array(names, dtype=object)
 
     def along_covariates(
         self, stack: np.ndarray, matrices: dict[Hashable, np.ndarray]

@@ -11,7 +11,7 @@ import numpy as np
 from fastarray.compute import elementwise
 from fastarray.data.contract import Data
 from fastarray.data.grid import seen_levels
-from fastarray.errors import InputError
+from fastarray.errors import InputError, list_some, warn
 from fastarray.mean.base import LinearTerm, Mean, MeanTerm
 from fastarray.mean.cells import Cells
 from fastarray.mean.covariates import well_conditioned
@@ -90,6 +90,34 @@ class MeanModel:
     def reported(self, stack: np.ndarray, index: int) -> np.ndarray:
         """One linear term's constrained coefficients, in its own basis, for (k, size) rows β."""
         return self.by_term(self.reporting.reported(stack[:, self.is_linear]), index)
+
+    def unknown(self, index: int) -> np.ndarray:
+        """Mark the user's coefficients of a linear term that are not estimable."""
+        return self.reporting.unknown(self.among_linear(index))
+
+    def confounded(self, index: int) -> np.ndarray:
+        """Mark those among them whose columns do touch an observed cell."""
+        if not (unknown := self.unknown(index)).any():
+            return unknown
+        given = Design(self.spec.terms(self.grid)[index].linearise(np.zeros(0)), self.grid)
+        lengths = given.squared_lengths(elementwise.sum_to(given.shape, self.counts))
+        return unknown & (lengths.reshape(unknown.shape) > 0)
+
+    def warn_of_aliased(self) -> None:
+        """Name the `confounded` coefficients."""
+        if not self.identification.directions.size:
+            return
+        found = [
+            f"{list_some(map(repr, term.coefficient_names()[which.ravel()]))} of {term.name}"
+            for index, term in enumerate(self.terms)
+            if isinstance(term, LinearTerm) and (which := self.confounded(index)).any()
+        ]
+        if found:
+            warn(
+                f"No observation determines coefficient {'; '.join(found)}: in the observed cells "
+                "they are confounded with others, as when groups share no level. They are NaN; "
+                "means() and test() give the contrasts that can be estimated."
+            )
 
     def describe(self, beta: np.ndarray) -> list[Any]:
         """Each term's coefficients, in the user's terms."""

@@ -175,9 +175,9 @@ class Reporting:
     def unknown(self, index: int) -> np.ndarray:
         """Mark the user's coefficients of one term that are not estimable."""
         if self._design.is_cell_means:
-            return self._in_user_units(index, self._identification.empty[None])[0]
+            return self._in_user_units(index, self._identification.empty[None])[0, ...]
         if (probes := self.probes) is None:
-            return self._in_user_units(index, np.zeros((1, self._design.size)))[0] != 0
+            return self._in_user_units(index, np.zeros((1, self._design.size)))[0, ...] != 0
         drift, random = (self._in_user_units(index, x) for x in (probes.drift[None], probes.random))
         return np.abs(drift[0]) > typical(random)
 

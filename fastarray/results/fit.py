@@ -16,7 +16,7 @@ from fastarray.estimation.diagnostics import boundaries
 from fastarray.estimation.estimate import Estimate
 from fastarray.inference import imputation
 from fastarray.inference.calibration import Calibration
-from fastarray.inference.coefficients import coefficients, dimensions, fitted_mean, mean_elsewhere
+from fastarray.inference.coefficients import coefficients, fitted_mean, mean_elsewhere
 from fastarray.inference.criteria import information_criteria
 from fastarray.inference.hypothesis import run_test
 from fastarray.inference.manova import STATISTICS
@@ -129,7 +129,8 @@ class Fit:
     def coef(self) -> list[Any]:
         """Each term's coefficients. `Additive` and `Regression` have one term for each axis.
 
-        A formula is one term, with a Series in which aliased columns are NaN.
+        A formula is one term, with a Series. Coefficients that the observed cells do not determine
+        are NaN, and `coef_table` says why.
         """
         if isinstance(self._estimate.mean.spec, Formula):
             return [tables.formula_coefficients(self._estimate)]
@@ -137,7 +138,7 @@ class Fit:
         for index, term in enumerate(self._estimate.mean.terms):
             own = coefficients(self._estimate, index)
             if isinstance(term, LinearTerm):
-                reported.append(self._form.labelled(np.asarray(own), *dimensions(term)))
+                reported.append(self._form.labelled(np.asarray(own), *term.dimensions()))
             else:
                 reported.append(
                     [
@@ -330,7 +331,8 @@ class Fit:
         B is the term's coefficients as an (m, q) matrix, with the covariates of axis 0 as columns
         and everything else, in C order, as rows; q is 1 for `Cells` and `Additive`. A
         formula's coefficients are one row. The test uses the REML estimate of the covariance,
-        whichever method was fitted.
+        whichever method was fitted. Where empty cells leave only a part of the hypothesis
+        estimable, that part is tested, with a `DataWarning`; if none is, it is an `InputError`.
 
         Parameters
         ----------

@@ -27,7 +27,6 @@ from fastarray.estimation.records.objective import RecordLikelihood, RecordObjec
 from fastarray.estimation.records.start import free_residuals, start
 from fastarray.estimation.restarts import best_of_starts
 from fastarray.estimation.warm_start import warm_theta
-from fastarray.mean.formula_model import FormulaModel
 from fastarray.solvers.records.terms import TermMatrix, TermRows
 
 
@@ -143,8 +142,7 @@ def estimate_records(
         )
     with threads.limit(options.threads), np.errstate(all="ignore"):
         cov, mean = CovarianceModel(cov_terms, data, kernels), bind_mean(mean_spec, data)
-        if isinstance(mean, FormulaModel):
-            mean.warn_of_aliased()
+        mean.warn_of_aliased()
         cold, warm = Point(checked_start(data, cov, mean), np.zeros(mean.size)), None
         if init is not None:
             warm = Point(warm_theta(cov, cold.theta, init.cov, init.point.theta), cold.beta)

@@ -9,7 +9,7 @@ from fastarray.arguments import upper_probability
 from fastarray.compute import machine
 from fastarray.errors import InputError
 from fastarray.estimation.estimate import Estimate
-from fastarray.inference.coefficients import coefficient_names, coefficients, untouched_coefficients
+from fastarray.inference.coefficients import coefficients
 from fastarray.inference.contrasts import Contrasts, errors_and_df, formula_of, is_corrected
 from fastarray.inference.doubts import Claim, review, with_notes
 from fastarray.inference.uncertainty import Uncertainty, linear_term
@@ -68,13 +68,12 @@ def _terms(uncertainty: Uncertainty, only: int | None) -> Iterator[Estimates]:
     if not linear and only is None:
         raise InputError("The mean has no linear term, so there are no coefficients to tabulate.")
     for number in linear if only is None else [only]:
-        names = coefficient_names(linear_term(estimate, number))
+        names = linear_term(estimate, number).coefficient_names().tolist()
         own = np.ravel(coefficients(estimate, number))
         root, unknown = uncertainty.coefficient_root(number).reshape(-1, own.size), np.isnan(own)
-        untouched = unknown & (unknown.any() and untouched_coefficients(estimate, number).ravel())
         notes = np.select(
-            [untouched, unknown, ~root.any(axis=0)],
-            ["no observation", _NOT_ESTIMABLE, "fixed by a constraint"],
+            [estimate.mean.confounded(number).ravel(), unknown, ~root.any(axis=0)],
+            [_NOT_ESTIMABLE, "no observation", "fixed by a constraint"],
             "",
         )
         yield Estimates(
