@@ -1,6 +1,7 @@
 """A formula bound to observations: its design, its marginal means and its type III hypotheses."""
 
 import itertools
+import math
 from functools import cached_property, reduce
 from typing import Any
 
@@ -211,6 +212,16 @@ class FormulaModel:
             for own in [distinct(list(np.delete(cells, k, axis=0)), cells.shape[1])]
         ]
         return cells, sparse.csr_array(linalg.null_space(np.vstack([0 * cells[:1], *margins])).T)
+
+    def has_empty_cells(self, effect: str) -> bool:
+        """Whether a term's factors are crossed, but not all their combinations are observed."""
+        predictors = self.spec.predictors
+        factors = [i for i in self.spec.members(effect) if predictors[i].levels is not None]
+        if len(factors) < 2 or any(p in self._implied for p in itertools.permutations(factors, 2)):
+            return False
+        levels = [self._observed[i][0] for i in factors]
+        count = distinct(levels, self._n_obs).max() + 1
+        return bool(count < math.prod(len(np.unique(own)) for own in levels))
 
     def hypothesis(self, effect: str) -> Any:
         """The sparse L of a term's type III test: contrasts of marginal means, or of slopes.

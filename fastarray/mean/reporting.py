@@ -19,6 +19,7 @@ from fastarray.mean.rounding import ROUNDING
 
 _NEGLIGIBLE = 1e-6  # of a null direction: well above its rounding, and below any real entry
 _FIXED = 1e-9  # of a coefficient's freedom; a constraint that fixes it leaves only rounding
+_PASSES = 3  # of the constraint, which magnifies the rounding of an offset by that offset
 _PROBES = 4  # random coefficients, which give the size of any function of them to a small factor
 
 
@@ -30,6 +31,17 @@ class Probes(NamedTuple):
 
     drift: np.ndarray
     random: np.ndarray
+
+
+class _Constraint(NamedTuple):
+    """(k, size) matrices: `directions` to take off, by the `amounts` that functions give.
+
+    No constraint shares out what the columns of one term have in common: that stays `loose`.
+    """
+
+    amounts: np.ndarray
+    directions: np.ndarray
+    loose: np.ndarray
 
 
 def typical(stack: np.ndarray) -> np.ndarray:
@@ -105,12 +117,11 @@ class Reporting:
         return Identification(design, reduce(np.multiply, seen, np.ones(design.shape)))
 
     @cached_property
-    def _constraint(self) -> tuple[np.ndarray, np.ndarray]:
-        """Two (k, size) matrices: the amounts of the second's rows that the first says to add."""
+    def _constraint(self) -> _Constraint:
         design, complete = self._design, self._complete
         lengths, nothing = complete.lengths[: design.size], np.zeros((0, design.size))
         if not complete.directions.size:
-            return nothing, nothing
+            return _Constraint(nothing, nothing, nothing)
         magnified = ROUNDING * np.abs(complete.mixes * lengths).max(initial=0.0) / lengths.max()
         negligible = max(_NEGLIGIBLE, complete.noise.max(), magnified)
         whole = null = np.linalg.qr(complete.directions * lengths[:, None])[0]
@@ -131,18 +142,23 @@ class Reporting:
                 moves = (directions[-1] * ~complete.empty[: design.size])[:, part]
                 functions[-1][:, part] = _smallest(term, moves)
         zeroed, moved, loose = map(np.vstack, (functions, directions, within))
-        # No constraint shares out what the columns of one term have in common, so that stays open.
-        return (
-            np.vstack([-np.linalg.solve(zeroed @ moved.T, zeroed), loose * lengths]),
-            np.vstack([moved, self._shifted(loose / lengths, -1.0)]),
-        )
+        return _Constraint(np.linalg.solve(zeroed @ moved.T, zeroed), moved, loose / lengths)
+
+    def _constrained(self, stack: np.ndarray) -> np.ndarray:
+        amounts, directions, _ = self._constraint
+        for _ in range(_PASSES if self._offsets else 1):
+            stack = stack - stack @ amounts.T @ directions
+        return stack
 
     def reported(self, stack: np.ndarray) -> np.ndarray:
         """For rows of fitted coefficients, the equivalent ones that are smallest in later terms."""
         if self._design.is_cell_means:
             return stack
-        stack, (amounts, directions) = self._unconstrained(stack), self._constraint
-        return stack + stack @ amounts.T @ directions
+        stack, loose = self._unconstrained(stack), self._constraint.loose
+        if not loose.size:
+            return self._constrained(stack)
+        kept = stack * self._complete.lengths[: self._design.size] ** 2 @ loose.T @ loose
+        return self._constrained(stack) + self._shifted(kept, -1.0)
 
     def fitted(self, reported: np.ndarray) -> np.ndarray:
         """A vector of fitted coefficients that gives the same mean."""
@@ -165,7 +181,11 @@ class Reporting:
         if not (found.directions.size or found.empty.any()):
             return None
         drift, random = found.drift()[None], self._random()
-        stack = np.vstack([self.reported(random), self._unconstrained(random)])
+        # What the constraint leaves of its own directions, at the drift's size, is its rounding.
+        own = self._complete.directions
+        own = np.random.default_rng(2).normal(size=(_PROBES, own.shape[1])) @ own.T
+        rounding = self._constrained(self._shifted(own, -1.0)) / ROUNDING
+        stack = np.vstack([self.reported(random), self._unconstrained(random), rounding])
         probes = Probes(self.reported(drift)[0], stack)
         return probes if (np.abs(probes.drift) > typical(stack)).any() else None
 

@@ -1,5 +1,6 @@
 """What empty cells leave of a mean: the same under any coding, and as dense algebra has it."""
 
+import itertools
 import warnings
 from contextlib import contextmanager
 
@@ -135,15 +136,16 @@ def test_formulas_agree_under_any_coding(seed):
             own += [np.eye(len(design.T))[-1:], *corner[1:, 1:].swapaxes(0, 1)]
             assert_table(fit.coef_table(), *dense_estimates(np.vstack(own), design, y, v))
         found = fit.anova(df="kenward-roger").rename(lambda x: ("group" in x) + 2 * ("visit" in x))
+        assert found.loc[3, "note"] == "only its estimable part is tested"
         tests.append(found.sort_index()[["F", "df1", "df2"]])
     for own in tests[1:]:
         assert_close(own, tests[0], 1e-4)
 
 
-def constrained(parts, kept):
+def constrained(parts):
     """The coefficients that are smallest in later terms, as functions of any others."""
     design, ends = np.hstack(parts), np.cumsum([part.shape[1] for part in parts])
-    null, functions = linalg.null_space(design[kept]), np.eye(ends[-1])
+    null, functions = linalg.null_space(design), np.eye(ends[-1])
     for rows in reversed(np.split(np.arange(ends[-1]), ends[:-1])):
         left, strengths, right = np.linalg.svd(null[rows])
         count = np.count_nonzero(strengths > 1e-8)
@@ -191,11 +193,27 @@ def test_a_constraint_defines_a_coefficient_and_empty_cells_do_not(case, gaps):
     fit = fit_with_gaps(
         y, dict.fromkeys(range(4), cov.Identity()), model, case % 2 != len(gaps) % 2
     )
-    contrasts, design = constrained(parts, slice(None)), np.hstack(parts)
+    contrasts, design = constrained(parts), np.hstack(parts)
     values, spread = dense_estimates(contrasts, design, y, fit.covariance.dense())
     assert_table(fit.coef_table(), values, spread)
     assert_close(np.concatenate([own.ravel() for own in fit.coef]), values, 1e-6)
     assert_close(fit.coef_covariance(), spread, 1e-6)
+
+
+def test_offsets_and_units_leave_the_same_coefficients_estimable():
+    shape, rng, n_open = (8, 4, 3, 2), np.random.default_rng(1), 0
+    for shift, unit in itertools.product([2019, 20240517, 1.7e9], [1e-9, 1, 1e9]):
+        y, x = rng.normal(size=shape), np.c_[np.arange(8) % 2, rng.permutation(8)]
+        y[:, rng.random((4, 3)) < 0.4] = y[::2, :, rng.integers(3)] = np.nan
+        y[1, range(4), [0, 1, 2, 2]] = 0.5  # so that every level is seen
+        y[::2, 0, 0, 0] = np.where(np.isnan(y[::2]).all(axis=(1, 2, 3)), 1.0, y[::2, 0, 0, 0])
+        raw, tame = (overlapping(shape, own) for own in ((x + [0, shift]) * [1, unit], x + [0, 99]))
+        for (model, _), (_, parts) in zip(raw[4:], tame[4:], strict=True):
+            fit = fit_with_gaps(y, dict.fromkeys(range(4), cov.Identity()), model)
+            known = is_estimable(constrained(parts), np.hstack(parts), y)
+            assert np.array_equal(np.isfinite(np.concatenate(fit.coef, axis=None)), known)
+            n_open += not known.all()
+    assert 0 < n_open < 18
 
 
 def no_control_at_the_last_visit():
@@ -253,7 +271,8 @@ def test_a_dose_that_is_the_same_for_all_has_no_slope_at_that_visit():
     rng = np.random.default_rng(0)
     x = np.stack([np.ones((20, 3)), rng.normal(size=(20, 3))], axis=-1)
     x[:, 0, 1] = 5
-    fit = fa.fit(50 + rng.normal(size=(20, 3)), mean=mean.Regression(x, [1], along=1))
+    with pytest.warns(fa.DataWarning, match="coefficient '0, 0', '0, 1' of Regression"):
+        fit = fa.fit(50 + rng.normal(size=(20, 3)), mean=mean.Regression(x, [1], along=1))
     assert np.isnan(fit.coef[0]).tolist() == [[True, True], [False, False], [False, False]]
     assert np.isfinite(fit.mean).all()
     with pytest.warns(fa.DataWarning, match="2 of its 3 contrasts"):
@@ -278,11 +297,12 @@ def test_lines_in_disjoint_environments_are_compared_only_within_them():
     records, noise = fa.Records(frame, ["line", "env"], "y"), {"record": cov.Identity()}
     with pytest.warns(fa.DataWarning, match=r"cannot determine C\(line\)\[T.3\]"):
         formula = fa.fit(records, noise, "C(line) + C(env)", method="reml")
-    with pytest.warns(fa.DataWarning, match="No observation determines"):
+    with pytest.warns(fa.DataWarning, match="No observation determines") as notes:
         additive = fa.fit(records, noise, mean.Additive(["line", "env"]), method="reml")
     assert list(formula.coef[0].dropna().index) == [
         "Intercept", "C(line)[T.1]", "C(line)[T.2]", "C(env)[T.1]"
     ]  # fmt: skip
+    assert any("'5' of Cells(['line'])" in str(note.message) for note in notes)
     assert additive.coef_table()["estimate"].isna().all()
     for fit in (formula, additive):
         assert fit.means("line")["estimate"].isna().all()

@@ -101,6 +101,7 @@ def anova_table(uncertainty: Uncertainty, df: str) -> Any:
     ):
         F, df1, df2, is_whole, basis = contrasts.test(contrasts.model.hypothesis(effect))
         p_value = special.chdtrc(df1, df1 * F) if np.isinf(df2) else special.fdtrc(df1, df2, F)
+        is_whole &= not contrasts.model.has_empty_cells(effect)
         note = "" if is_whole else "only its estimable part is tested" if df1 else "not estimable"
         rows[effect] = F, df1, df2, p_value, note
         claims.append(Claim(repr(effect), basis, F, df1, df2))
