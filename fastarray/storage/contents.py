@@ -18,7 +18,7 @@ from fastarray.data.grid import Grid
 from fastarray.data.labels import Form
 from fastarray.data.observations import ColumnGrid, Observations
 from fastarray.data.rows import Rows
-from fastarray.errors import collect_warnings
+from fastarray.errors import collect_warnings, warn
 from fastarray.estimation.estimate import Estimate, Options, Outcome, Parameters, usable
 from fastarray.estimation.records.estimate import RecordEstimate
 from fastarray.estimation.records.means import bind_mean
@@ -27,6 +27,10 @@ from fastarray.results import Fit, as_fit
 from fastarray.storage import format1
 
 FORMAT = 2
+_LOST_COLUMNS = (
+    "The release that saved this fit took a covariate far from zero, such as a date, for a "
+    "constant, so its estimates are wrong. Fit it again."
+)
 # The names in the file, and those of the fields that they fill.
 _GRID = {"shape": "shape", "names": "names", "labels": "labels", "places": "places"}
 _FORM = {"container": "kind", "columns": "columns", "name": "name", "coords": "coords"}
@@ -122,4 +126,9 @@ def rebuild(saved: dict[str, Any], number: int) -> Fit:
         kind = RecordEstimate if is_records else Estimate
         estimate = kind(data, cov, mean, parameters, options, Outcome.of(**fields(_OUTCOME)))
         form = Form(**fields(_FORM), rows=_rows(*saved["rows"]) if saved.get("rows") else None)
-        return as_fit(estimate, form, saved["warnings"])
+        fit = as_fit(estimate, form, saved["warnings"])
+    if isinstance(mean, MeanModel) and saved["n_mean_params"] < mean.identification.rank:
+        if _LOST_COLUMNS not in fit.warnings:
+            fit.warnings.append(_LOST_COLUMNS)
+        warn(_LOST_COLUMNS)
+    return fit

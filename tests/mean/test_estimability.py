@@ -207,7 +207,8 @@ def test_offsets_and_units_leave_the_same_coefficients_estimable():
         y[:, rng.random((4, 3)) < 0.4] = y[::2, :, rng.integers(3)] = np.nan
         y[1, range(4), [0, 1, 2, 2]] = 0.5  # so that every level is seen
         y[::2, 0, 0, 0] = np.where(np.isnan(y[::2]).all(axis=(1, 2, 3)), 1.0, y[::2, 0, 0, 0])
-        raw, tame = (overlapping(shape, own) for own in ((x + [0, shift]) * [1, unit], x + [0, 99]))
+        raw = overlapping(shape, np.c_[x[:, 0], (x[:, 1] + shift) * unit])
+        tame = overlapping(shape, np.c_[x[:, 0], x[:, 1] + 99])
         for (model, _), (_, parts) in zip(raw[4:], tame[4:], strict=True):
             fit = fit_with_gaps(y, dict.fromkeys(range(4), cov.Identity()), model)
             known = is_estimable(constrained(parts), np.hstack(parts), y)

@@ -9,6 +9,7 @@ from checks import assert_close, fit_to_any_boundary
 
 import fastarray as fa
 from fastarray import cov, mean
+from fastarray.storage.contents import contents_of, rebuild
 
 N = 40
 RNG = np.random.default_rng(0)
@@ -161,3 +162,10 @@ def test_dates_in_a_trial_and_in_a_saved_fit(form, tmp_path):
     assert raw.loglik == pytest.approx(tame.loglik, abs=1e-3)
     assert_close(raw.coef[0], tame.coef[0], 1e-3)
     assert_close(fa.load(tmp_path / "a.fit").blup(0), tame.blup(0), 1e-3)
+
+
+def test_a_saved_fit_that_lost_a_date_to_the_constant_says_so():
+    saved = contents_of(fa.fit(Y, mean=FORMS["before cells"][0](COVARIATES["date"][0])))
+    with pytest.warns(fa.DataWarning, match="Fit it again"):
+        fit = rebuild(saved | {"n_mean_params": 3}, 2)
+    assert "Fit it again" in fit.summary(standard_errors=False).replace("\n ", "")
