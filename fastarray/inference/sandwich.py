@@ -19,7 +19,7 @@ from fastarray.inference.uncertainty import Uncertainty
 _FEWEST_DF = 4.0  # with fewer, the residuals can contradict nothing
 _LEAST_LEFT = 0.1  # of the scores' variance: the mean may absorb a replicate's residuals whole
 _MOST_COLUMNS = 128  # of the mean, for leverages; of more, so many random mixtures are taken
-_MOST_ENTRIES, _FEWEST_COLUMNS = 2**24, 8  # fewer are taken of very many observations
+_MOST_ENTRIES, _FEWEST_COLUMNS = 2**22, 8  # fewer are taken of very many observations
 # With missing cells the two estimates are only nearly nested. In simulations the ratio's tails
 # have their right weight if the model pools at least this multiple, and then so many more.
 _LEAST_POOLING, _SLACK = 1.2, 8.0
