@@ -184,6 +184,13 @@ def test_a_variance_tested_at_zero_has_a_mixture():
     assert row["p_value"] >= stats.chi2.sf(row["statistic"], 1)
 
 
+def test_a_genetic_covariance_has_a_note():
+    y, kinship = simulate.trial((60, 2), rank=20)
+    genetic = {0: cov.Fixed(kinship)}
+    row = ratio_row(y, [genetic | {1: cov.Diagonal()}, {}], [genetic, {}])
+    assert "related levels" in row["note"]
+
+
 def test_models_that_are_plainly_not_nested():
     y, x = noise(60, 4) + 0.5 * noise(60, 1, seed=1), noise(60, 3, seed=2)
     y = y * [1, 1, 2, 4] + 3 * x[:, 1:2]

@@ -15,6 +15,7 @@ from fastarray.estimation.records.means import LeastSquares, bind_mean
 from fastarray.estimation.warm_start import warm_theta
 from fastarray.inference.contrasts import is_linear
 from fastarray.inference.replication import Replication, Sample, count_distinct
+from fastarray.solvers.records.terms import TermRows
 
 _MOST_LEVELS = 50  # of a matrix that the larger model is asked to imitate
 _UNLIKE = 0.02  # a gap between standardised matrices, ten times what a warm start leaves
@@ -33,19 +34,14 @@ def _part(model: Replication, c: Component) -> _Part:
     return _Part(tuple(map(model.estimate.cov.grid.key, c.axes)), repr(c.structure))
 
 
+def _signature(model: Replication, term: TermRows) -> tuple[int, frozenset[_Part]]:
+    """A term as its number of effects, and its structures other than `Identity`."""
+    slots = (slot for slot in term.slots if not isinstance(slot.structure, Identity))
+    return model.n_effects(term.index), frozenset(_part(model, s.components[0]) for s in slots)
+
+
 def _terms(model: Replication) -> Counter[tuple[int, frozenset[_Part]]]:
-    """Each term as its number of effects, and its structures other than `Identity`."""
-    return Counter(
-        (
-            model.n_effects(term.index),
-            frozenset(
-                _part(model, slot.components[0])
-                for slot in term.slots
-                if not isinstance(slot.structure, Identity)
-            ),
-        )
-        for term in model.terms
-    )
+    return Counter(_signature(model, term) for term in model.terms)
 
 
 def _only_in(model: Replication, other: Replication) -> list[Component]:
@@ -193,10 +189,6 @@ def irregularity(small: Replication, large: Replication) -> str | None:
     if not all(_has_clear_factors(small, own) for own in factors):
         return "a factor of the smaller model is weak"
     is_one_sided = any(isinstance(c.structure, AR1) and not c.structure.signed for c in gained)
-    has_kernel = [
-        [any(s.structure.has_kernel for s in term.slots) for term in own.terms]
-        for own in (small, large)
-    ]
     if (
         any(boundaries(own.cov, own.point.theta) for own in (inner, outer))
         or outer.cov.n_terms > inner.cov.n_terms
@@ -204,6 +196,7 @@ def irregularity(small: Replication, large: Replication) -> str | None:
         or (is_one_sided and not any(isinstance(c.structure, AR1) for c in lost))
     ):
         return "a boundary is involved"
-    if outer.cov.n_terms > 1 and any(has_kernel[1][c.term] for c in gained):
+    changed = (term for term in large.terms if _signature(large, term) not in _terms(small))
+    if outer.cov.n_terms > 1 and any(s.structure.has_kernel for t in changed for s in t.slots):
         return "related levels say less about their term than their number suggests"
     return None
