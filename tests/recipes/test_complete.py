@@ -2,6 +2,7 @@
 
 import pickle
 import warnings
+from contextlib import nullcontext
 
 import numpy as np
 import pandas as pd
@@ -166,7 +167,9 @@ def test_any_small_array_gets_tame_values(shape, share):
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", ".* has no observation", fa.DataWarning)
         result = completed(truth, hidden)
-    lower, upper = result.interval()
+    are_too_few = hidden.any() and np.count_nonzero(~hidden) < 19
+    with pytest.warns(fa.DataWarning, match="too few to check") if are_too_few else nullcontext():
+        lower, upper = result.interval()
     assert (np.abs(result.values - 100) < 6).all()
     assert ((lower < result.values) & (result.values < upper))[hidden].all()
 
