@@ -97,6 +97,7 @@ def sum_of_terms(missing):
     return Problem(y, terms)
 
 
+@pytest.mark.filterwarnings("ignore:The design cannot separate")  # its terms overlap
 def test_the_expected_information_of_complete_data_is_fishers(monkeypatch):
     own = sum_of_terms(0.0)
     monkeypatch.setattr(own.cov, "curvature", lambda *_: [])
@@ -108,6 +109,7 @@ def test_the_expected_information_of_complete_data_is_fishers(monkeypatch):
     assert_close(found, np.einsum("aij,bji->ab", slopes, slopes) / 2, 1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:The design cannot separate")  # its terms overlap
 def test_the_average_information_is_the_dense_one():
     own = sum_of_terms(0.2)
     objective, seen = ExactObjective(own.likelihood()), ~np.isnan(own.y).ravel()

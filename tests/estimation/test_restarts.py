@@ -90,6 +90,7 @@ def test_other_models_and_costly_ones_have_one_start(climbs, monkeypatch):
     assert not climbs
 
 
+@pytest.mark.filterwarnings("ignore:The design cannot separate")  # specific variances from noise
 @pytest.mark.parametrize("name", ["plain", "sum", "blocks", "parafac"])
 def test_any_model_takes_starts_and_ends_no_lower(name, climbs, monkeypatch):
     y, kinship = simulate.trial((40, 4, 2), 0.2)

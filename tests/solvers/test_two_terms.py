@@ -192,6 +192,7 @@ STRUCTURED = {
 }
 
 
+@pytest.mark.filterwarnings("ignore:The design cannot separate")  # two free terms can be mixed
 @pytest.mark.parametrize("method", ["ml", "reml"])
 @pytest.mark.parametrize(("model", "families"), STRUCTURED.values(), ids=STRUCTURED)
 def test_joint_steps_reach_the_maximum(model, families, method, joint_steps_only):
