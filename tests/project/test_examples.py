@@ -30,14 +30,13 @@ def run(script, tmp_path):
     return quickly
 
 
-def test_calibration(run):
-    folder = run("calibration")
-    tests = pd.read_csv(folder / "calibration_tests.csv")
-    by_shift = tests.groupby("shift")["wilks"].mean()
-    assert set(tests["responses"]) == {5, 15} and by_shift[0.8] < by_shift[0.0]
-    assert (
-        pd.read_csv(folder / "calibration_intervals.csv")["hidden cells"].between(0.9, 0.99).all()
-    )
+def test_calibration(run, capsys):
+    runs = pd.read_csv(run("calibration") / "calibration.csv")
+    sums = runs.groupby(runs["result"].str.partition(":")[0])[["hits", "values"]].sum()
+    rates = sums["hits"] / sums["values"]
+    assert rates["size"] < 0.3 and rates["coverage"] > 0.85
+    printed = capsys.readouterr().out
+    assert all(name in printed for name in runs["result"])
 
 
 def test_multiple_imputation(run, capsys):
