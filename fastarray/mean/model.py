@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
+from itertools import combinations
 from typing import Any
 
 import numpy as np
@@ -103,10 +104,25 @@ class MeanModel:
         lengths = given.squared_lengths(elementwise.sum_to(given.shape, self.counts))
         return unknown & (lengths.reshape(unknown.shape) > 0)
 
+    def _warn_of_free_levels(self) -> None:
+        """A slope beside free values for its own levels looks estimated, but is a convention."""
+        linear = [term for term in self.terms if isinstance(term, LinearTerm)]
+        for first, later in combinations(linear, 2):
+            for design, (*axes, _) in first.designs:
+                varies = np.ptp(design.reshape(-1, design.shape[-1]), axis=0).any()
+                if varies and not later.designs and set(axes) <= set(later.labels):
+                    warn(
+                        f"No observation can tell the covariates of {first.name} from "
+                        f"{later.name}, which has a free value for each level that they describe. "
+                        "Their coefficients only summarise those values, so their tests say "
+                        "nothing of other levels. Make the levels' effects a term of cov instead."
+                    )
+
     def warn_of_aliased(self) -> None:
-        """Name the `confounded` coefficients."""
+        """Name the `confounded` coefficients, and those that only a constraint gives a value."""
         if not self.identification.directions.size:
             return
+        self._warn_of_free_levels()
         found = [
             f"{list_some(map(repr, term.coefficient_names()[which.ravel()]))} of {term.name}"
             for index, term in enumerate(self.terms)

@@ -200,6 +200,18 @@ def test_a_constraint_defines_a_coefficient_and_empty_cells_do_not(case, gaps):
     assert_close(fit.coef_covariance(), spread, 1e-6)
 
 
+def test_a_slope_beside_free_values_for_its_levels_is_warned_of():
+    rng, noise = np.random.default_rng(0), {1: cov.Identity()}
+    x, y = rng.normal(size=20), rng.normal(size=(20, 5)) + rng.normal(size=(20, 1))
+    with pytest.warns(fa.DataWarning, match="can tell the covariates of Regression"):
+        fa.fit(y, noise, mean.Regression(x, []) + mean.Additive([0, 1]))
+    for model in (
+        mean.Regression(np.ones(20), []),
+        mean.Regression(rng.normal(size=(20, 5, 1)), [], along=1),
+    ):
+        assert not fa.fit(y, noise, model + mean.Additive([0, 1])).warnings
+
+
 def test_offsets_and_units_leave_the_same_coefficients_estimable():
     shape, rng, n_open = (8, 4, 3, 2), np.random.default_rng(1), 0
     for shift, unit in itertools.product([2019, 20240517, 1.7e9], [1e-9, 1, 1e9]):
