@@ -10,6 +10,7 @@ from fastarray.cov.model import Component
 from fastarray.estimation.estimate import Estimate
 
 _CENTRED = 1e-6  # of a kernel's mean variance: a mean covariance below it is only rounding
+_FEWEST_RELATIVES = 30  # with 12, a heritability's interval can cover 81%, and with 24, 99%
 # Beyond these, the corrections would widen an interval by under 5%, and Wald's width serves.
 _AMPLE_DF, _SLIGHT_INFLATION = 50, 1.05
 
@@ -52,6 +53,14 @@ def sample_size(estimate: Estimate, terms: Collection[int]) -> SampleSize:
     For one variance of a balanced design these are the classical degrees of freedom.
     """
     return max(_of_term(estimate, term) for term in terms)
+
+
+def has_few_relatives(estimate: Estimate) -> bool:
+    """Whether noise is told from a kernel on so few levels that no interval has its coverage."""
+    cov = estimate.cov
+    lines = [c for c in cov.components if c.axes == (0,) and c.structure.has_kernel]
+    is_split = cov.n_terms > 1 or any(c.structure.n_theta for c in lines)
+    return bool(lines) and is_split and len(cov.seen[0,]) < _FEWEST_RELATIVES
 
 
 def _depends_on_centring(estimate: Estimate, c: Component) -> bool:
