@@ -8,7 +8,8 @@ from models import COVARIANCES, covariances
 
 import fastarray as fa
 from fastarray import cov, mean
-from fastarray.estimation import estimate
+from fastarray.estimation import estimate, expected_information
+from fastarray.estimation.exact import ExactObjective
 from fastarray.estimation.optimisers import choice
 from fastarray.estimation.optimisers.em import run_em
 from fastarray.estimation.optimisers.newton import run_newton
@@ -152,3 +153,19 @@ def test_init_must_be_a_fit_of_like_data():
         fa.fit(y, init={})
     with pytest.raises(fa.InputError, match="axes after the first must agree"):
         fa.fit(y, init=fa.fit(y[:, :2]))
+
+
+@pytest.mark.parametrize("tol", [1e-6, 0.02])
+@pytest.mark.parametrize("name", ["trial", "three terms"])
+def test_a_sum_without_curvature_still_reaches_newtons_maximum(name, tol, monkeypatch):
+    y, kinship = simulate.trial((50, 5, 2), 0.2, rank=25)
+    three = [{0: cov.Fixed(kinship), 1: cov.Shared()}, {0: cov.Fixed(kinship)}, {1: cov.AR1()}]
+    model = cov.trial(kinship) if name == "trial" else three
+    best = fit_to_any_boundary(y, model)
+    monkeypatch.setattr(expected_information, "is_available", lambda _: False)
+    monkeypatch.setattr(estimate, "block_objective", lambda *_: None)
+    monkeypatch.setattr(ExactObjective, "newton_cost", lambda _: np.inf)
+    fit = fit_to_any_boundary(y, model, tol=tol)
+    assert fit.converged
+    # The priors of a trial give it several maxima, so another route may end higher.
+    assert fit.history[-1] > best.history[-1] - max(20 * tol, 1e-3)
