@@ -7,7 +7,7 @@ promising are followed to the end.
 
 import math
 from collections.abc import Callable, Iterator
-from itertools import cycle, islice
+from itertools import chain, cycle, islice
 
 import numpy as np
 
@@ -21,8 +21,9 @@ _FOLLOWED, _FEWEST_FOLLOWED = 0.25, 3  # the share of the starts that go on, and
 # What a start costs: about so many steps, screened or followed, each with this much for the
 # interpreter, and for each parameter. By default all of them get about a second of one core.
 _STEPS, _STEP_FLOPS, _PARAMETER_FLOPS, _SPARE_FLOPS = 5, 1.5e8, 2e6, 5e10
+_CLOSE = 0.1  # of log-likelihood: screening cannot rank starts that come this near the best
 _SCALE_SPREAD = 0.7  # of the log root of a term's scale: its share often changes fourfold
-_SAME = 1e-4  # of log-likelihood: climbs to one maximum end about this far apart
+_SAME = 5e-4  # of log-likelihood: climbs to one maximum end up to this far apart
 # A few rows can give a spike, which rises by log(1 / FLOOR) / 2, or about 9, for each of them. It
 # is no rival to a true maximum. One that rises by more than this is a feature of all the data.
 _SPIKE = 50.0
@@ -65,6 +66,38 @@ def _height(progress: Progress) -> float:
     return value - _SPIKE * bool(progress.trouble) if math.isfinite(value) else -math.inf
 
 
+class _Contest:
+    """The `best` climb so far, and the starts that have only been screened."""
+
+    def __init__(self, climb: Climb, first: Progress) -> None:
+        self._climb, self.best, self._height = climb, first, _height(first)
+        self._waiting: list[tuple[float, Point]] = []
+        self.has_several_maxima = False
+
+    def _attempt(self, point: Point, **options: int) -> tuple[float, Progress | None]:
+        try:
+            progress = self._climb(point, **options)
+        except NotPositiveDefinite:
+            return -math.inf, None
+        return _height(progress), progress
+
+    def _screen(self, point: Point) -> float:
+        return self._attempt(point, max_iter=_SCREENING_STEPS, progress=False)[0]
+
+    def enter(self, points: list[Point], n_followed: int) -> None:
+        """Add starts, and follow the most promising of all that wait."""
+        must_choose = len(self._waiting) + len(points) > n_followed
+        self._waiting += [(self._screen(own) if must_choose else -math.inf, own) for own in points]
+        self._waiting.sort(key=lambda own: -own[0])
+        n_followed = max(n_followed, sum(own > self._height - _CLOSE for own, _ in self._waiting))
+        for _, point in self._waiting[:n_followed]:
+            height, progress = self._attempt(point)
+            self.has_several_maxima |= abs(height - self._height) > _SAME
+            if progress and height > self._height + (_SAME if self.best.converged else -_SAME):
+                self.best, self._height = progress, height
+        del self._waiting[:n_followed]
+
+
 def best_of_starts(
     climb: Climb,
     cold: Point,
@@ -77,32 +110,22 @@ def best_of_starts(
 
     `draw_mean` gives other coefficients for a mean that is not linear.
     """
-    best = climb(warm or cold)
-    cov = best.objective.cov
+    first = climb(warm or cold)
+    cov, is_chosen = first.objective.cov, count is None
     if count is None:
-        count = usual_starts(best.objective) if warm is None and best.has_steps_left else 1
+        count = usual_starts(first.objective) if warm is None and first.has_steps_left else 1
     # Nothing is higher than a likelihood without bound.
-    if count == 1 or best.trouble:
-        return best
-
-    def attempt(point: Point, **options: int) -> tuple[float, Progress | None]:
-        try:
-            progress = climb(point, **options)
-        except NotPositiveDefinite:
-            return -math.inf, None
-        return _height(progress), progress
-
-    rng, height = np.random.default_rng(seed), _height(best)
-    thetas = _other_thetas(cov, cold.theta, cov.normalise(best.point.theta), rng)
-    points = [cold] if warm else []
-    for theta in islice(thetas, count - 1 - len(points)):
-        points.append(Point(cov.normalise(theta), draw_mean(rng) if draw_mean else cold.beta))
-    n_followed = max(math.ceil(_FOLLOWED * len(points)), _FEWEST_FOLLOWED)
-    if len(points) > n_followed:
-        points.sort(key=lambda own: -attempt(own, max_iter=_SCREENING_STEPS, progress=False)[0])
-    for point in points[:n_followed]:
-        own, progress = attempt(point)
-        if progress and own > height + (_SAME if best.converged else -_SAME):
-            best, height = progress, own
-    cov.set_floor(best.floor)
-    return best
+    if count == 1 or first.trouble:
+        return first
+    rng, contest = np.random.default_rng(seed), _Contest(climb, first)
+    points = (
+        Point(cov.normalise(theta), draw_mean(rng) if draw_mean else cold.beta)
+        for theta in _other_thetas(cov, cold.theta, cov.normalise(first.point.theta), rng)
+    )
+    n_followed = max(math.ceil(_FOLLOWED * (count - 1)), _FEWEST_FOLLOWED)
+    contest.enter(list(islice(chain([cold] if warm else [], points), count - 1)), n_followed)
+    if is_chosen and contest.has_several_maxima:
+        # Where there are two maxima there are often more, so a second round is worth its time.
+        contest.enter(list(islice(points, count - 1)), 2 * n_followed)
+    cov.set_floor(contest.best.floor)
+    return contest.best
