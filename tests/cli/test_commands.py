@@ -298,6 +298,12 @@ def test_one_trait_in_one_environment(axes):
     assert run(f"cv {model} --folds 2 --json").json["scores"][0]["n"] == len(table)
 
 
+def test_starts_reach_the_fit_and_its_file():
+    run(f"fit {TRIAL} --starts 2 -o out")
+    assert fa.load("out")._estimate.options.starts == 2
+    assert "--starts must be" in run(f"fit {TRIAL} --starts 0", 2).err
+
+
 @pytest.mark.parametrize("command", ["impute", "predict", "cv", "fit"])
 def test_output_is_written_when_a_fit_does_not_converge(command):
     result = run(f"{command} {TRIAL} --max-iter 1 -o out --json", 3)
