@@ -33,8 +33,14 @@ def climb_past_floors(cov: CovarianceModel, climb: Climb, point: Point, **option
         cov.set_floor(floor)
         point = Point(cov.restore(matrices), progress.point.beta)
         progress = climb(point, **options | {"max_iter": first.max_iter - len(history)})
-        progress.history[:0], progress.max_iter = history, first.max_iter
-        if not progress.has_steps_left:
+        is_spent = not progress.has_steps_left
+        # A nearly singular matrix may not carry over exactly. Steps that this undoes are dropped.
+        resumed = min(progress.history, default=progress.value)
+        progress.history[:0] = [value for value in history if value <= resumed]
+        progress.max_iter = first.max_iter
+        if progress.value < first.value - _NO_DIGITS:
+            break
+        if is_spent:
             return progress
         # Several factors can make the whole singular before any of them reaches its floor.
         if progress.is_descending or (not progress.converged and progress.rounding() > _NO_DIGITS):

@@ -15,6 +15,7 @@ from fastarray.cov.model import CovarianceModel
 from fastarray.errors import NotPositiveDefinite
 from fastarray.estimation.objective import Objective, Point
 from fastarray.estimation.optimisers.progress import Climb, Progress
+from fastarray.estimation.revival import revived
 
 _SCREENING_STEPS = 2
 _FOLLOWED, _FEWEST_FOLLOWED = 0.25, 3  # the share of the starts that go on, and their least number
@@ -111,6 +112,8 @@ def best_of_starts(
     `draw_mean` gives other coefficients for a mean that is not linear.
     """
     first = climb(warm or cold)
+    if (higher := revived(first)) is not None:
+        first = climb(higher)
     cov, is_chosen = first.objective.cov, count is None
     if count is None:
         count = usual_starts(first.objective) if warm is None and first.has_steps_left else 1

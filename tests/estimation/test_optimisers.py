@@ -159,7 +159,8 @@ def test_init_must_be_a_fit_of_like_data():
 @pytest.mark.parametrize("name", ["trial", "three terms"])
 def test_a_sum_without_curvature_still_reaches_newtons_maximum(name, tol, monkeypatch):
     y, kinship = simulate.trial((50, 5, 2), 0.2, rank=25)
-    three = [{0: cov.Fixed(kinship), 1: cov.Shared()}, {0: cov.Fixed(kinship)}, {1: cov.AR1()}]
+    genetic = [{0: cov.Fixed(kinship), 1: own} for own in (cov.Shared(), cov.Diagonal())]
+    three = [*genetic, {1: cov.AR1()}]
     model = cov.trial(kinship) if name == "trial" else three
     best = fit_to_any_boundary(y, model)
     monkeypatch.setattr(expected_information, "is_available", lambda _: False)

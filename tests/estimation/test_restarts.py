@@ -97,7 +97,7 @@ def test_any_model_takes_starts_and_ends_no_lower(name, climbs, monkeypatch):
     arguments = {
         "plain": (y, {1: cov.AR1()}),
         "sum": (y, [{0: cov.Fixed(kinship)}, {}]),
-        "blocks": (y[..., 0], [{1: cov.FactorAnalytic(1)}, {1: cov.Identity()}]),
+        "blocks": (y[..., 0], [{1: cov.Shared()}, {1: cov.Diagonal()}]),
         "parafac": (y + 3, None, mean.Parafac(1)),
     }[name]
     if name == "blocks":

@@ -214,6 +214,7 @@ def test_joint_steps_do_not_crawl_as_em_does(joint_steps_only, monkeypatch):
     joint = fit_to_any_boundary(*arguments)
     monkeypatch.setattr("fastarray.estimation.joint_step.is_available", lambda _: False)
     monkeypatch.setattr(choice, "_EM_STEPS_FOR_A_SUM", 0.0)
+    monkeypatch.setattr(choice, "_FIRST_EM_STEPS", 200)
     with pytest.warns(fa.ConvergenceWarning):
         em = fa.fit(*arguments, max_iter=200)
     assert joint.converged and joint.n_iter < 200

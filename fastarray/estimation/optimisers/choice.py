@@ -12,7 +12,7 @@ from fastarray.estimation.optimisers.progress import Progress
 from fastarray.estimation.optimisers.scoring import run_scoring
 
 # How many of their steps do the work of one of Newton's.
-_SCORING_STEPS, _JOINT_STEPS, _EM_STEPS, _GRADIENT_STEPS_FOR_A_SUM = 4.0, 8.0, 2.0, 200.0
+_SCORING_STEPS, _JOINT_STEPS, _EM_STEPS, _EM_STEPS_FOR_A_SUM = 4.0, 8.0, 2.0, 200.0
 # They hand over after so many steps, or once they have cost as much as a usual Newton fit.
 _PATIENCE, _NEWTON_STEPS = 25, 6
 _FIRST_EM_STEPS = 10  # for a sum: they gain most of what there is, and later ones crawl
@@ -56,7 +56,7 @@ def maximise(objective: Objective, progress: Progress) -> None:
         if cost > _JOINT_STEPS and not objective.is_newton_quick():
             run_joint(objective, progress, patience)
     elif objective.cov.n_terms > 1:
-        if cost > _GRADIENT_STEPS_FOR_A_SUM:
+        if cost > _EM_STEPS_FOR_A_SUM:
             _run_on_gradients(objective, progress, patience)
     elif _suits_em(objective, cost):
         run_em(objective, progress, patience)
