@@ -5,6 +5,7 @@ therefore judged by a robust spread: first as they stand, and then given the oth
 """
 
 import math
+from collections.abc import Callable
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -103,12 +104,14 @@ def _where(estimate: Estimate, place: int) -> str:
     return cell if data.record is None else f"{cell} in {data.describe_rows(np.array([place]))}"
 
 
-def warn_of_outliers(estimate: Estimate, given_others: bool = True) -> None:
+def warn_of_outliers(
+    estimate: Estimate, untransformed: Callable[[np.ndarray], np.ndarray] = np.asarray
+) -> None:
     """Name the values that lie far beyond what the model allows, the furthest first."""
     with np.errstate(all="ignore"):
         (places, values), given = _far_in_columns(estimate), ""
         outcome = estimate.outcome
-        if given_others and outcome.converged and outcome.has_stray_residuals and not places.size:
+        if outcome.converged and outcome.has_stray_residuals and not places.size:
             try:
                 (places, values), given = _far_from_predictions(estimate), ", given the others"
             except NotPositiveDefinite:
@@ -117,7 +120,7 @@ def warn_of_outliers(estimate: Estimate, given_others: bool = True) -> None:
     if places.size:
         named = [
             f"{value:.6g} at {_where(estimate, place)}"
-            for place, value in zip(places[:_MOST_NAMED], values, strict=False)
+            for place, value in zip(places[:_MOST_NAMED], untransformed(values), strict=False)
         ]
         count = "A value lies" if len(places) == 1 else f"{len(places):,} values lie"
         warn(

@@ -13,6 +13,7 @@ from fastarray.data.labels import Form
 from fastarray.errors import ConvergenceWarning, InputError, collect_warnings, warn
 from fastarray.estimation.draft import Draft
 from fastarray.estimation.estimate import Options
+from fastarray.inference.outliers import warn_of_outliers
 from fastarray.recipes import axes
 from fastarray.recipes.any_array import LONGEST_LEARNED, Model, is_learned
 from fastarray.recipes.holdout import GAP_SIZES, gap_kinds, hold_out
@@ -76,16 +77,17 @@ class Choice:
         return bool(left[1] > _LEAST_NOISE * left[0])
 
     def fit(self, data: ArrayData, form: Form, options: Options) -> Fit | None:
-        """The fit to all the `data`, unless they are constant. Only a failure is warned of."""
+        """The fit to all the `data`, unless they are constant. It warns of failure and outliers."""
         if np.ptp(data.values[data.observed]) == 0:
             return None
         is_alike = self.fits and self.fits[0].estimate.data.grid.shape[1:] == data.grid.shape[1:]
         with collect_warnings() as notices:
             estimate = self.model.fit(data, options, self.fits[0].estimate if is_alike else None)
-        for message, category in notices:
-            if category is ConvergenceWarning:
-                warn(message, category)
-        return as_fit(estimate, form, [message for message, _ in notices])
+        with collect_warnings() as outliers:
+            warn_of_outliers(estimate, self.model.transform.inverse)
+        for notice in [*(own for own in notices if own[1] is ConvergenceWarning), *outliers]:
+            warn(*notice)
+        return as_fit(estimate, form, [message for message, _ in notices + outliers])
 
 
 def _window(data: ArrayData) -> ArrayData:

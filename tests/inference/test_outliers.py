@@ -155,3 +155,18 @@ def test_a_sparse_column_is_sampled_further():
     y[:, 1] = np.where(np.arange(3000) % 150 == 3, y[:, 1], np.nan)
     y[303, 1] = 30.0
     assert named(y) == ["30 at (303, 1)"]
+
+
+@pytest.mark.parametrize(("wild", "transform"), [(-999, "auto"), (99999, "log")])
+def test_complete_names_the_value_on_the_scale_of_the_data(wild, transform):
+    y = subjects(20) / [1, 5, 40]
+    y[7, 1, 1] = wild
+    with pytest.warns(fa.DataWarning, match=rf"allows: {wild} at \(7, 1, 1\)\."):
+        fa.complete(y, transform=transform)
+
+
+def test_the_imputer_names_it():
+    imputer, y = pytest.importorskip("fastarray.sklearn").ArrayImputer(), subjects()[:, 0]
+    y[7, 1] = -999
+    with pytest.warns(fa.DataWarning, match=r"-999 at \(7, 1\)"):
+        imputer.fit(y)
