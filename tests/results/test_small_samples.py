@@ -56,3 +56,8 @@ def test_a_variance_between_few_groups_is_approximate():
 def test_a_heritability_that_depends_on_centring_says_so(arguments, note):
     table = fa.fit(Y, {0: cov.Kernel(K + 1)}, **arguments).heritability()
     assert table["note"].str.contains(note).all() and table["std_error"].notna().all()
+
+
+def test_a_heritability_from_few_lines_is_approximate():
+    table = fa.fit(Y[:24], {0: cov.Kernel(K[:24, :24])}, method="reml").heritability()
+    assert table["note"].str.startswith("approximate").all()

@@ -11,7 +11,7 @@ from fastarray.cov.model import CovarianceModel
 from fastarray.estimation.diagnostics import boundaries
 from fastarray.estimation.estimate import Estimate
 from fastarray.inference.uncertainty import ThetaUncertainty
-from fastarray.results.tables.caveats import sample_size
+from fastarray.results.tables.caveats import has_few_relatives, sample_size
 
 EDGE = 1e-5  # nearer than this to a limit, a Wald interval on a log or logit scale means nothing
 _BOUNDLESS = 50.0  # an error this large on such a scale gives an interval of the whole range
@@ -99,12 +99,13 @@ def delta_table(
     ):
         note[mask & (note == "")] = reason
     valid = note == ""
+    is_small = df < _FEWEST_DF or has_few_relatives(uncertainty.estimate)
     is_penalised = cov.is_trial or any(c.structure.is_penalised for c in cov.varying())
     for mask, reason in (
         (on_boundary, "with other parameters held on their boundary"),
         (True, caveat),
         (
-            (df < _FEWEST_DF) | ((spread > _VAGUE) & (scale is not REAL)),
+            is_small | ((spread > _VAGUE) & (scale is not REAL)),
             "approximate: the data say little about it",
         ),
         (is_penalised, "approximate: the interval leaves out the bias of a penalty or a prior"),
