@@ -27,11 +27,11 @@ from fastarray.estimation.estimate import Estimate, Options
 from fastarray.estimation.problem import Problem, read_problem
 from fastarray.estimation.records.estimate import RecordEstimate
 from fastarray.inference import held_out
-from fastarray.inference.coefficients import fitted_mean
-from fastarray.inference.imputation import impute
+from fastarray.inference.calibration import Calibration, predict_hidden
+from fastarray.inference.outliers import warn_of_outliers
 from fastarray.inference.prediction import predict
 from fastarray.inference.records import predictions
-from fastarray.inference.records.conditional import RecordConditional, predict_rows
+from fastarray.inference.records.conditional import RecordConditional
 
 _MOST_WARNINGS = 3  # distinct ones that are passed on; folds can each word theirs differently
 _OPTIONS = ("method", "solver", "tol", "max_iter", "starts", "threads", "progress")
@@ -89,15 +89,6 @@ class _Split(NamedTuple):
     half: np.ndarray
 
 
-def _predict(fitted: Estimate, rest: Any, hidden: Observations) -> tuple[np.ndarray, np.ndarray]:
-    if isinstance(fitted, RecordEstimate):
-        return predict_rows(fitted, hidden)
-    wanted = np.zeros(fitted.cells.shape, dtype=bool)
-    wanted[hidden.cells] = True
-    values, std = impute(fitted, rest.in_memory, fitted_mean(fitted), True, wanted)
-    return values[hidden.cells], std[hidden.cells]
-
-
 def _layout_terms(fitted: Estimate) -> list[int]:
     """Those of a trial's design and field."""
     cov = fitted.cov
@@ -130,7 +121,12 @@ def _line_values(fitted: Estimate, places: Axes, hidden: Observations) -> np.nda
 
 
 def _run_fold(
-    problem: Problem, listed: Observations, options: Options, split: _Split, index: int
+    problem: Problem,
+    listed: Observations,
+    options: Options,
+    split: _Split,
+    plug_in: bool,
+    index: int,
 ) -> _Fold:
     kept = split.fold != index
     hidden, data = listed.take(~kept), problem.data
@@ -146,7 +142,8 @@ def _run_fold(
             fitted = problem._replace(data=rest).fit(options)
         except InputError as error:
             raise InputError(f"In fold {index}: {error}") from None
-        values, std = _predict(fitted, rest, hidden)
+        warn_of_outliers(fitted)
+        values, std = predict_hidden(fitted, rest, hidden, None if plug_in else Calibration(fitted))
         effects, averages = _layout_effects(fitted, listed, kept)
         # A fold leaves no fit to predict from.
         routine = [SPARE_LEVELS]
@@ -274,7 +271,7 @@ def cross_validate(
         Score each combination of these, or of further columns, apart. By default,
         all axes after the first.
     level : float
-        The coverage that the intervals aim at.
+        The coverage that the intervals aim at. They take each fold's estimates as known.
     seed : int
         For the random folds and for the fits.
     executor : optional
@@ -287,6 +284,14 @@ def cross_validate(
     -------
     CrossValidation
     """
+    return validate(y, cov, mean, folds, axis, options, by, level, seed, executor, plug_in=True)
+
+
+def validate(
+    y: Any, cov: Any, mean: Any, folds: Any, axis: Any, options: dict[str, Any],
+    by: Any = None, level: float = 0.95, seed: int = 0, executor: Any = None, *, plug_in: bool,
+) -> CrossValidation:  # fmt: skip
+    """`cross_validate`, with either kind of standard deviation of `Fit.impute`."""
     if unknown := sorted(set(options) - set(_OPTIONS)):
         raise InputError(
             f"cross_validate has no option {list_some(unknown)}. Of those of fit, it takes "
@@ -316,7 +321,7 @@ def cross_validate(
             raise InputError("folds hides no observed cell. Check its labels against those of y.")
         listed = problem.data if isinstance(problem.data, Observations) else data
         split = _Split(fold, data.flat_levels(groups), _halves(data, fold, whole, settings.seed))
-        job = partial(_run_fold, problem, listed, replace(settings, threads=None), split)
+        job = partial(_run_fold, problem, listed, replace(settings, threads=None), split, plug_in)
         results = threads.run_jobs(job, indices, executor)
 
     predicted, std, effects, _ = numbers = np.full((4, data.n_obs), np.nan)

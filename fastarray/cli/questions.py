@@ -5,7 +5,6 @@ from typing import Any
 
 import numpy as np
 
-import fastarray as fa
 from fastarray.cli import output, pictures
 from fastarray.cli.arguments import DEFAULT_FOLDS, names_in
 from fastarray.cli.inputs import axes_of, columns_of
@@ -19,7 +18,7 @@ from fastarray.data.records import TRAIT, Records
 from fastarray.errors import InputError, collect_warnings, warn
 from fastarray.io.phenotypes.covariates import read_covariates
 from fastarray.io.text.writing import write_long
-from fastarray.validation import CrossValidation
+from fastarray.validation import CrossValidation, validate
 
 NEW_LINES, UNSOWN_PLOTS, NEW_ENVIRONMENTS = "new lines", "unsown plots", "new environments"
 CELLS = "single cells"
@@ -80,7 +79,9 @@ def _folds(arguments: Namespace, y: Any, hidden: list[str]) -> Any:
 
 
 def _validate(job: Job, hidden: list[str], folds: Any) -> CrossValidation:
-    result = fa.cross_validate(job.y, job.cov, job.mean, folds=folds, axis=hidden, **job.options)
+    options = dict(job.options)
+    seed = options.pop("seed", 0)
+    result = validate(job.y, job.cov, job.mean, folds, hidden, options, seed=seed, plug_in=False)
     if result.scores.empty:
         raise InputError(
             "No hidden cell could be predicted. Hiding whole levels needs an axis that is "

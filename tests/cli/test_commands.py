@@ -4,6 +4,7 @@ import json
 import re
 import subprocess
 import sys
+import warnings
 from pathlib import Path
 
 import numpy as np
@@ -260,6 +261,11 @@ def test_cv(flags, options):
     assert list(table) == [*AXES, "value", "predicted", "std", "fold"]
     assert_allclose(table["predicted"], expected.predicted.values[seen], rtol=1e-8)
     assert_array_equal(table["fold"], expected.fold.values[seen])
+    first = expected.fold == 0
+    with warnings.catch_warnings(action="ignore"):
+        fit = fa.fit(y.where(~first), cov.trial(kernel), seed=options.get("seed", 0), threads=1)
+    std = fit.impute(return_std=True, plug_in=False)[1].values[first.values]
+    assert_allclose(table["std"][table["fold"] == 0], std, rtol=1e-6)
 
 
 @pytest.mark.parametrize("names", [["10", "3"], ["late", "early"]])

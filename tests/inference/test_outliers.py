@@ -170,3 +170,10 @@ def test_the_imputer_names_it():
     y[7, 1] = -999
     with pytest.warns(fa.DataWarning, match=r"-999 at \(7, 1\)"):
         imputer.fit(y)
+
+
+def test_cross_validation_names_it():
+    y = subjects()
+    y[7, 1, 1] = -999
+    with pytest.warns(fa.DataWarning, match=r"In 2 of 3 folds: .* -999 at \(7, 1, 1\)"):
+        fa.cross_validate(y, {1: cov.Identity(), 2: cov.Diagonal()}, folds=3)
