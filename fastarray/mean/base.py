@@ -159,7 +159,7 @@ class LinearTerm(MeanTerm):
             moved = np.moveaxis(design, on_axes, range(len(on_axes)))
             picked = moved[tuple(cells[cast(int, labels[k])] for k in on_axes)]
             own = [label for label in labels if not isinstance(label, int)]
-            operands.append((picked, ("cell", *own)))
+            operands.append((picked, ("cell", *own) if on_axes else tuple(own)))
         covariates = [label for label in self.labels if not isinstance(label, int)]
         values = contract([(np.ones(count), ("cell",)), *operands], ("cell", *covariates))
         free = [k for k, label in enumerate(self.labels) if isinstance(label, int)]

@@ -169,3 +169,9 @@ def test_residuals_are_near_standard_under_another_model():
     y = simulate.hide(rng.normal(size=(400, 1, 1)) + rng.normal(size=(400, 3, 4)), 0.3, rng)
     residuals = fa.fit(y, method="reml").residuals()[~np.isnan(y)]
     assert np.mean(np.abs(residuals) < 1.96) == pytest.approx(0.95, abs=0.015)
+
+
+def test_a_growth_curve_without_groups():
+    y, line = data()[:, :, 0], np.vander(np.arange(3.0), 2)
+    fit = fa.fit(y, mean=mean.Growth({1: line}), method="reml")
+    assert_same(fit.residuals(), expected(fit, y, np.tile(line, (24, 1))))

@@ -6,7 +6,6 @@ larger at special ones such as a boundary, so full rank at any θ and on any par
 settles the matter. Only a model that fails is examined on all the data, at a θ in general position.
 """
 
-import copy
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
@@ -21,7 +20,6 @@ from fastarray.data.contract import Data
 from fastarray.data.observations import ColumnGrid, Observations
 from fastarray.errors import InputError
 from fastarray.estimation.confounding import screen
-from fastarray.mean.design import Design
 from fastarray.solvers.records.changes import Changes
 from fastarray.solvers.records.terms import TermMatrix, TermRows
 
@@ -102,20 +100,6 @@ def _mask_of_chunks(data: ChunkedData) -> np.ndarray:
     return np.repeat(complete if len(patterns) > _MOST_PATTERNS else patterns, 2, axis=0)
 
 
-def _design_rows(design: Design, codes: np.ndarray) -> Any:
-    """`Design.rows`, which needs every operand to lie on an axis; constant ones go on axis 0."""
-
-    def placed(values: np.ndarray, labels: tuple[Any, ...]) -> Any:
-        if any(isinstance(label, int) for label in labels):
-            return values, labels
-        return np.broadcast_to(values, (codes[0].max() + 1, *values.shape)), (0, *labels)
-
-    terms = [copy.copy(term) for term in design.terms]
-    for term in terms:
-        term.designs = [placed(*own) for own in term.designs]
-    return Design(terms, design.grid).rows(list(codes))
-
-
 class _Design:
     """Where the observations lie, and the mean's columns there."""
 
@@ -143,7 +127,7 @@ class _Design:
         columns = ColumnGrid(grid.shape, grid.names, grid.labels, grid.ndim, places=grid.places)
         return (
             Observations(columns, codes, np.zeros(codes.shape[1])),
-            _design_rows(self._mean.linear, codes),
+            self._mean.linear.rows(list(codes)),
         )
 
 
