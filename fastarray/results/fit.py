@@ -216,7 +216,7 @@ class Fit:
 
         The draws take the estimates as known, as `impute` does, and have its means and standard
         deviations. Rubin's rules also need the estimates to vary, so for those draw from fits to
-        bootstrap samples, as the manual's page on inference shows.
+        bootstrap samples, as the manual's page on prediction shows.
 
         Parameters
         ----------
