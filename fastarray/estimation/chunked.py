@@ -18,6 +18,8 @@ from fastarray.estimation.likelihood import Likelihood, Solution
 from fastarray.estimation.objective import Evaluation, Objective, Point
 from fastarray.mean.model import MeanModel
 
+_READING_FLOPS = 1e3  # for each value in each pass, which may come from a disk
+
 
 def is_sum_over_chunks(terms: list[dict[Axes, Structure]], mean_spec: Any, grid: Grid) -> bool:
     """Whether a model has one term, and replicates that are independent and share their mean."""
@@ -57,6 +59,10 @@ class ChunkedObjective(Objective):
         light = cov.on_replicates(data.grid.with_levels(0, None, 1), np.zeros(1, dtype=int))
         self.data: Data = data
         self._statistics = partial(_chunk_statistics, light, mean)
+
+    def step_flops(self) -> float:
+        size = math.prod(self.data.grid.shape[1:])
+        return self.n_obs * (size**2 + _READING_FLOPS)
 
     def _evaluate(self, point: Point, profile: bool) -> Evaluation:
         sums = self.data.total(partial(self._statistics, point), add_each)

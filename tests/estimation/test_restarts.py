@@ -50,6 +50,12 @@ def test_the_default_leaves_a_local_maximum_for_the_best_of_many_starts():
     assert_agrees_with_oracle(usual, y)
 
 
+def test_a_small_array_in_chunks_does_too():
+    y = weak_factors()
+    chunks = pytest.importorskip("dask.array").from_array(y, (50, 8))
+    assert fa.fit(chunks, FACTORS).loglik > fa.fit(y, FACTORS, starts=1).loglik + 1
+
+
 def test_records_do_too():
     y = weak_factors()
     rows, columns = np.nonzero(~np.isnan(y))

@@ -28,6 +28,9 @@ _RESOLUTION = 0.5
 # With more observations times parameters than this, the information costs most of a step. It is
 # then kept until θ has moved so far.
 _COSTLY, _NEAR = 1e6, 0.1
+# The interpreter spends about a millisecond of each evaluation on each structure, and a climb takes
+# so many times the evaluations of an array's.
+_COMPONENT_FLOPS, _LONGER = 5e7, 2.5
 
 
 class RecordLikelihood:
@@ -201,7 +204,8 @@ class RecordObjective(Objective):
 
     def step_flops(self) -> float:
         plan = self._likelihood.plan
-        return plan.flops + self.cov.n_theta * plan.solve_flops
+        overhead = _COMPONENT_FLOPS * len(self.cov.components)
+        return _LONGER * (plan.flops + self.cov.n_theta * plan.solve_flops + overhead)
 
     def resolution(self, tol: float) -> float:
         k = self._likelihood.plan.n_probes
