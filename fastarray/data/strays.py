@@ -5,7 +5,7 @@ costs one pass over the data.
 """
 
 import math
-from typing import NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
@@ -15,7 +15,7 @@ from fastarray.data.grid import Axes
 from fastarray.data.observations import Observations, distinct
 
 _SAMPLED = 48  # values of a column, which give its spread to about a tenth
-_FEWEST = 4  # values for any spread at all
+_FEWEST = 5  # values for any spread at all; of fewer, three often agree by chance
 _SHORT = 10  # values, below which even a wild one may be within Student's law
 _FENCE = 6.0  # median deviations, or four standard ones: values beyond do not count for the spread
 _MOST_MASKING = 3  # values that chance alone puts beyond the fence of one sample
@@ -23,9 +23,13 @@ _MOST_MASKING = 3  # values that chance alone puts beyond the fence of one sampl
 # to it by small ratios; beyond the second it is so in any case. Sound studies reach about 8.
 GROSS, _ABSURD = 10.0, 25.0
 _MANY, _GAP = 6, 1.6
+_CLEAR = 3.0  # the ratio to the next that even a tail as heavy as Student's t₃ has only once in 27
 _FALSE_ALARMS = 5e-4  # the chance that one search of normal data has a suspect
 _CACHED_CELLS = 2**16  # compared at a time, so that they are read from memory only once
 _GOLDEN = (math.sqrt(5) - 1) / 2
+# Whether short columns are pooled, and if so whether their units are alike. If they may not be,
+# several strays from one column show only that it has its own.
+Pool = Literal["never", "unlike", "alike"]
 
 
 class Strays(NamedTuple):
@@ -135,10 +139,10 @@ def _unlikely(found: _Found, chance: float) -> Strays:
     return Strays(found.places[kept], distances[kept])
 
 
-def _pooled(data: ArrayData | Observations, own: _Found, least: float) -> list[_Found]:
+def _pooled(data: ArrayData | Observations, own: _Found, least: float, pool: Pool) -> list[_Found]:
     """A short column hardly knows its spread, so those that share a level with it may confirm."""
     counts, columns = own.spread[2], _column_axes(data)
-    if not columns or counts.min() >= _SHORT:
+    if pool == "never" or not columns or counts.min() >= _SHORT:
         return []
     doubtful = own.places[counts[own.groups] < _SHORT]
     if not (doubtful.size or ((counts > 0) & (counts < _FEWEST)).any()):
@@ -147,8 +151,9 @@ def _pooled(data: ArrayData | Observations, own: _Found, least: float) -> list[_
     column = distinct(data.cells[1:], data.n_obs) if isinstance(data, Observations) else None
     for axes in [(k,) for k in columns if len(columns) > 1] + [()]:
         places, groups, values, spread = _search(data, axes, least)
-        sizes = counts[column[places] if column is not None else places % len(counts)]
-        kept = np.isin(places, doubtful) | (sizes < _FEWEST)
+        homes = column[places] if column is not None else places % len(counts)
+        is_telling = (pool == "alike") | (np.bincount(homes, minlength=1)[homes] == 1)
+        kept = np.isin(places, doubtful) | ((counts[homes] < _FEWEST) & is_telling)
         every.append(_Found(places[kept], groups[kept], values[kept], spread))
     return every
 
@@ -163,11 +168,11 @@ def _search(data: ArrayData | Observations, axes: Axes, least: float) -> _Found:
     return _in_array(data, axes, least)
 
 
-def find_strays(data: ArrayData | Observations, least: float, chance: float) -> Strays:
+def find_strays(data: ArrayData | Observations, least: float, chance: float, pool: Pool) -> Strays:
     """The values that are over `least` deviations out, and have less than this `chance` of it."""
     with np.errstate(all="ignore"):
         own = _search(data, _column_axes(data), least)
-        every = [own, *_pooled(data, own, least)]
+        every = [own, *_pooled(data, own, least, pool)]
     if not (found := [_unlikely(each, chance) for each in every if each.places.size]):
         return _NONE
     places, distances = map(np.concatenate, zip(*found, strict=True))
@@ -176,9 +181,9 @@ def find_strays(data: ArrayData | Observations, least: float, chance: float) -> 
     return Strays(places[furthest[first]], distances[furthest[first]])
 
 
-def suspects(data: ArrayData | Observations) -> Strays:
+def suspects(data: ArrayData | Observations, pool: Pool = "unlike") -> Strays:
     """The values that normal data would hardly ever have."""
-    return find_strays(data, GROSS / _GAP, _FALSE_ALARMS / max(data.n_obs, 1))
+    return find_strays(data, GROSS / _GAP, _FALSE_ALARMS / max(data.n_obs, 1), pool)
 
 
 def stand_out(distances: np.ndarray) -> np.ndarray:
@@ -190,6 +195,19 @@ def stand_out(distances: np.ndarray) -> np.ndarray:
     limit = GROSS if np.count_nonzero(distances > GROSS) < _MANY else _ABSURD
     ends = np.flatnonzero((falling[:-1] > _GAP * falling[1:]) | (falling[:-1] > limit))
     return order[: ends.max(initial=-1) + 1]
+
+
+def absurd_cells(data: ArrayData) -> np.ndarray:
+    """The flat cells that no model could excuse: very far out, and well clear of any other tail."""
+    places, distances = suspects(data, "never")
+    rows, values = places // data.values[0].size, data.values.ravel()[places]
+    # A row that is far out as a whole has its own scale, unless it repeats one code.
+    counts = data.counts((len(data.values),) + (1,) * (data.values.ndim - 1)).ravel()
+    n_distinct = np.bincount(np.unique([rows, values], axis=1)[0].astype(int), None, len(counts))
+    kept = (n_distinct <= np.maximum(counts / 2, 1))[rows]
+    falling = np.append(distances[kept], GROSS / _GAP)
+    ends = np.flatnonzero((falling[:-1] > _CLEAR * falling[1:]) & (falling[:-1] > GROSS))
+    return places[kept][: ends.max(initial=-1) + 1]
 
 
 def gross_strays(residuals: ArrayData | Observations) -> Strays:

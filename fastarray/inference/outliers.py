@@ -6,6 +6,7 @@ therefore judged by a robust spread: first as they stand, and then given the oth
 
 import math
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -13,7 +14,14 @@ import numpy as np
 
 from fastarray.data.array import ArrayData
 from fastarray.data.observations import Observations
-from fastarray.data.strays import GROSS, Strays, find_strays, gross_strays, stand_out, suspects
+from fastarray.data.strays import (
+    GROSS,
+    absurd_cells,
+    find_strays,
+    gross_strays,
+    stand_out,
+    suspects,
+)
 from fastarray.errors import NotPositiveDefinite, list_some, warn
 from fastarray.estimation.estimate import Estimate
 from fastarray.estimation.records.estimate import RecordEstimate
@@ -24,6 +32,7 @@ from fastarray.solvers import whole
 # A value far out in its column is excused if it is this near the mean, or this likely to be so far.
 _EXCUSED, _EXCUSED_CHANCE = 3.5, 1e-3
 _EFFORT = 1 / 16  # of that for `Fit.residuals`: to confirm an outlier, a fifth is error enough
+_LEAST_RESIDUAL = 3.0  # a smaller one is wild only beside others that are fitted too well
 _MOST_NAMED = 5
 
 
@@ -75,7 +84,9 @@ def _far_in_columns(estimate: Estimate) -> tuple[np.ndarray, np.ndarray]:
         run = data.total(partial(_Run.of, moments=_moments(estimate)), _Run.followed_by)
         kept = stand_out(run.distances)
     elif (kept := stand_out((run := _Run.of(data)).distances)).size:
-        unexcused = find_strays(_deviations(estimate), _EXCUSED, _EXCUSED_CHANCE / kept.size)
+        unexcused = find_strays(
+            _deviations(estimate), _EXCUSED, _EXCUSED_CHANCE / kept.size, "alike"
+        )
         kept = kept[np.isin(run.places[kept], unexcused.places)]
     return run.places[kept], run.values[kept]
 
@@ -84,10 +95,10 @@ def _far_from_predictions(estimate: Estimate) -> tuple[np.ndarray, np.ndarray]:
     """The same, for values that only the others of their line or subject show up."""
     data, _, standardised = leave_one_out(estimate, _EFFORT)
     known = np.flatnonzero(np.isfinite(standardised))
-    found: Strays = gross_strays(data.take(known).with_values(standardised[known]))
+    found = gross_strays(data.take(known).with_values(standardised[known]))
     # One outlier takes most of its column's sum of squares. The rare steps of a score do not.
     n_columns = len(data.seen_levels(tuple(range(1, data.grid.n_axes))))
-    least = min(GROSS, math.sqrt(data.n_obs / n_columns) / 2)
+    least = np.clip(math.sqrt(data.n_obs / n_columns) / 2, _LEAST_RESIDUAL, GROSS)
     places = known[found.places]
     places = places[np.abs(standardised[places]) > least]
     if isinstance(estimate, RecordEstimate):
@@ -104,23 +115,35 @@ def _where(estimate: Estimate, place: int) -> str:
     return cell if data.record is None else f"{cell} in {data.describe_rows(np.array([place]))}"
 
 
-def warn_of_outliers(
-    estimate: Estimate, untransformed: Callable[[np.ndarray], np.ndarray] = np.asarray
-) -> None:
+def warn_of_outliers(estimate: Estimate) -> None:
     """Name the values that lie far beyond what the model allows, the furthest first."""
+    outcome = estimate.outcome
     with np.errstate(all="ignore"):
-        (places, values), given = _far_in_columns(estimate), ""
-        outcome = estimate.outcome
+        places, values = _far_in_columns(estimate)
+        _warn(estimate, places, values)
         if outcome.converged and outcome.has_stray_residuals and not places.size:
-            try:
-                (places, values), given = _far_from_predictions(estimate), ", given the others"
-            except NotPositiveDefinite:
-                # The fit has said that it ended at a singularity.
-                return
+            # A fit that ended at a singularity has said so.
+            with suppress(NotPositiveDefinite):
+                _warn(estimate, *_far_from_predictions(estimate), ", given the others")
+
+
+def warn_of_absurd_values(
+    estimate: Estimate, untransformed: Callable[[np.ndarray], np.ndarray]
+) -> None:
+    """The same for a model that the data chose, which may have been chosen to suit an outlier.
+
+    Counts and readings of sensors have spikes as a matter of course, so the bar is higher.
+    """
+    data = estimate.data.in_memory
+    places = absurd_cells(data)
+    _warn(estimate, places, untransformed(data.values.ravel()[places]))
+
+
+def _warn(estimate: Estimate, places: np.ndarray, values: np.ndarray, given: str = "") -> None:
     if places.size:
         named = [
             f"{value:.6g} at {_where(estimate, place)}"
-            for place, value in zip(places[:_MOST_NAMED], untransformed(values), strict=False)
+            for place, value in zip(places[:_MOST_NAMED], values, strict=False)
         ]
         count = "A value lies" if len(places) == 1 else f"{len(places):,} values lie"
         warn(

@@ -13,7 +13,7 @@ from fastarray.data.labels import Form
 from fastarray.errors import ConvergenceWarning, InputError, collect_warnings, warn
 from fastarray.estimation.draft import Draft
 from fastarray.estimation.estimate import Options
-from fastarray.inference.outliers import warn_of_outliers
+from fastarray.inference.outliers import warn_of_absurd_values
 from fastarray.recipes import axes
 from fastarray.recipes.any_array import LONGEST_LEARNED, Model, is_learned
 from fastarray.recipes.holdout import GAP_SIZES, gap_kinds, hold_out
@@ -84,7 +84,7 @@ class Choice:
         with collect_warnings() as notices:
             estimate = self.model.fit(data, options, self.fits[0].estimate if is_alike else None)
         with collect_warnings() as outliers:
-            warn_of_outliers(estimate, self.model.transform.inverse)
+            warn_of_absurd_values(estimate, self.model.transform.inverse)
         for notice in [*(own for own in notices if own[1] is ConvergenceWarning), *outliers]:
             warn(*notice)
         return as_fit(estimate, form, [message for message, _ in notices + outliers])

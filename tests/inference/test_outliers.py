@@ -14,7 +14,7 @@ import fastarray as fa
 from fastarray import cov, mean
 from fastarray.data.labels import read_data
 from fastarray.data.observations import Observations
-from fastarray.data.strays import stand_out, suspects
+from fastarray.data.strays import absurd_cells, stand_out, suspects
 
 FEATURES = np.random.default_rng(0).normal(size=(40, 60))
 K = FEATURES @ FEATURES.T / 60
@@ -163,6 +163,21 @@ def test_complete_names_the_value_on_the_scale_of_the_data(wild, transform):
     y[7, 1, 1] = wild
     with pytest.warns(fa.DataWarning, match=rf"allows: {wild} at \(7, 1, 1\)\."):
         fa.complete(y, transform=transform)
+
+
+def test_complete_is_not_talked_into_a_unit_for_each_row():
+    rng = np.random.default_rng(0)
+    y = simulate.hide(50 + 5 * rng.normal(size=(100, 1)) + 3 * rng.normal(size=(100, 6)), 0.2, rng)
+    y[7, 1] = 9999
+    with pytest.warns(fa.DataWarning, match=r"9999 at \(7, 1\)\."):
+        fa.complete(y)
+
+
+def test_a_row_with_its_own_scale_is_not_absurd_unless_it_repeats_a_code():
+    y = subjects(missing=0)
+    y[3] *= 100
+    y[5] = -99999
+    assert sorted(absurd_cells(read_data(y)[0])) == list(range(60, 72))
 
 
 def test_the_imputer_names_it():

@@ -46,6 +46,8 @@ def test_a_total_gives_its_missing_part():
     assert ours < 1e-3 * means
 
 
+# By a rare chance, one of these columns has a value 20 deviations from its eight others.
+@pytest.mark.filterwarnings(r"ignore:A value lies far .* at \(3, 0\)")
 def test_noise_is_imputed_about_as_by_column_means():
     total = np.zeros(2)
     for seed in range(36):
