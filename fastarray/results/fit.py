@@ -284,13 +284,14 @@ class Fit:
             grid, values, errors, prior = self._predict(self._estimate, *arguments)
             if not noise:
                 signal.warn_if_all_signal(self._estimate.cov)
-            errors = signal.identified_errors(
-                self._estimate, errors, lambda own: self._predict(own, *arguments)[1:]
+            known = signal.identified_errors(
+                self._estimate, errors, lambda own: self._predict(own, *arguments)[1:], noise
             )
         wrap = partial(self._form.for_other_levels().like_data, grid=grid)
-        if errors is None:
+        if errors is None or known is None:
             return Prediction(wrap(values), None, None, None)
-        reliability = np.clip(1 - errors / np.where(prior > 0, prior, np.nan), 0.0, 1.0)
+        reliability = np.clip(1 - known / np.where(prior > 0, prior, np.nan), 0.0, 1.0)
+        errors = errors if noise else known
         return Prediction(*map(wrap, (values, errors, np.sqrt(errors), reliability)))
 
     def blup(self, axes: Any, *, weights: Mapping[Any, Any] | None = None) -> Any:
@@ -358,7 +359,8 @@ class Fit:
         -----
         DataWarning
             If the residuals contradict the model's variance of what is tested, or the sample is
-            too small for the F approximations.
+            too small for the F approximations. Also if the design leaves that variance unknown,
+            in which case the table is NaN.
         """
         import pandas as pd
 
@@ -524,6 +526,9 @@ class Fit:
 
     def heritability(self, axis: Any = None, level: float = 0.95) -> Any:
         """The signal's share of the variance among the observed levels of an axis.
+
+        Only the λI on this axis is left out of the signal. That of a kernel on another axis
+        counts here, and a note says so, since `blup` leaves it out.
 
         Parameters
         ----------

@@ -58,9 +58,15 @@ def _at(estimate: Estimate, theta: np.ndarray) -> Estimate:
 
 
 def identified_errors(
-    estimate: Estimate, errors: np.ndarray | None, predict: Callable[[Estimate], Predicted]
+    estimate: Estimate,
+    errors: np.ndarray | None,
+    predict: Callable[[Estimate], Predicted],
+    noise: bool = False,
 ) -> np.ndarray | None:
-    """The `errors` of a prediction; NaN, with a warning, where it needs confounded parameters."""
+    """The `errors` of a prediction; NaN, with a warning, where it needs confounded parameters.
+
+    With `noise` it is an imputation, which keeps its standard deviation and loses its reliability.
+    """
     if (found := estimate.confounding) is None:
         return errors
     moves = np.zeros((), dtype=bool)
@@ -75,9 +81,15 @@ def identified_errors(
         rounding = np.sqrt(np.finfo(float).eps) * np.abs(values[0])
         moves = moves | (np.abs(values[0] - values[1]) > 2 * _MOVING * _STEP * spread + rounding)
     if moves.any():
+        consequence = (
+            "They and their standard deviations use one of the equally good values, as impute() "
+            "does, and reliabilities that depend on it are NaN."
+            if noise
+            else "Their sizes are arbitrary, and their standard deviations and reliabilities are "
+            "NaN."
+        )
         warn(
             "These predictions depend on parameters of the covariance that the design cannot "
-            "separate, which the fit's warnings name. Their sizes are arbitrary, and their "
-            "standard deviations and reliabilities are NaN."
+            f"separate, which the fit's warnings name. {consequence}"
         )
     return None if errors is None else np.where(moves, np.nan, errors)
