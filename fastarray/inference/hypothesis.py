@@ -17,9 +17,10 @@ from fastarray.estimation.diagnostics import boundaries
 from fastarray.estimation.estimate import Estimate
 from fastarray.inference.array_uncertainty import ArrayUncertainty
 from fastarray.inference.bootstrap import bootstrap_p_values
+from fastarray.inference.confounded import UNKNOWN_VARIANCE, has_unknown_variance
 from fastarray.inference.contrasts import is_linear, kenward_roger_f
 from fastarray.inference.doubts import Claim, warn_of_doubts
-from fastarray.inference.manova import f_approximations, manova_table, whiten_matrix
+from fastarray.inference.manova import STATISTICS, f_approximations, manova_table, whiten_matrix
 from fastarray.inference.restrictions import Hypothesis
 from fastarray.inference.standard_errors import uncertainty_of
 
@@ -90,11 +91,17 @@ def run_test(
     if estimate.options.method != method:
         with collect_warnings():
             estimate = estimate.refit(estimate.data, method=method)
+    test = _Test(estimate, hypothesis)
+    if has_unknown_variance(test.uncertainty, test.basis).any():
+        warn(
+            f"The hypothesis has no test, so the table is NaN: {UNKNOWN_VARIANCE}. The fit's "
+            "warnings name them."
+        )
+        return np.full((len(STATISTICS), 5 + bool(bootstrap)), np.nan)
     if not estimate.outcome.converged:
         warn(f"The {method.upper()} fit behind this test did not converge.", ConvergenceWarning)
     elif not bootstrap and boundaries(estimate.cov, estimate.point.theta):
         warn("The covariance is on a boundary, where F is a rough guide. Check with bootstrap=.")
-    test = _Test(estimate, hypothesis)
     table = manova_table(*test.whitened())
     claim = Claim("the hypothesis", test.basis, *table[0, 1:4])
     warn_of_doubts(test.uncertainty, claim, is_bootstrapped=bool(bootstrap))

@@ -10,6 +10,7 @@ from fastarray.compute import machine
 from fastarray.errors import InputError
 from fastarray.estimation.estimate import Estimate
 from fastarray.inference.coefficients import coefficients
+from fastarray.inference.confounded import UNKNOWN_VARIANCE, has_unknown_variance
 from fastarray.inference.contrasts import Contrasts, errors_and_df, formula_of, is_corrected
 from fastarray.inference.doubts import Claim, review, with_notes
 from fastarray.inference.uncertainty import Uncertainty, linear_term
@@ -88,6 +89,9 @@ def t_table(uncertainty: Uncertainty, estimates: Estimates, level: float, df: st
 
     (index, values, root, notes), tail = estimates, upper_probability(level)
     corrected = is_corrected(uncertainty.estimate, df)
+    unknown = has_unknown_variance(uncertainty, root)
+    root = root * ~unknown
+    notes = np.array(with_notes(notes.tolist(), np.where(unknown, UNKNOWN_VARIANCE, "").tolist()))
     errors, dfs = errors_and_df(uncertainty, root, corrected)
     half, ratio = special.stdtrit(dfs, tail) * errors, values / errors
     labels = index.get_level_values(-1) if index.names[-1] == "coefficient" else index
@@ -126,5 +130,5 @@ def coefficient_covariance(uncertainty: Uncertainty) -> Any:
         f"The covariance of {len(index):,} coefficients",
         "Use coef_table().",
     )
-    root = np.where(np.isnan(values), np.nan, root)
+    root = np.where(np.isnan(values) | has_unknown_variance(uncertainty, root), np.nan, root)
     return pd.DataFrame(root.T @ root, index, index)

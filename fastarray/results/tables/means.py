@@ -8,6 +8,7 @@ from fastarray.data.grid import Axes, Grid, match_labels
 from fastarray.data.labels import level_index
 from fastarray.errors import InputError, list_some
 from fastarray.estimation.estimate import Estimate
+from fastarray.inference.confounded import UNKNOWN_VARIANCE, has_unknown_variance
 from fastarray.inference.contrasts import Contrasts, is_corrected, is_linear
 from fastarray.inference.doubts import Claim, review, with_notes
 from fastarray.inference.uncertainty import Uncertainty
@@ -103,6 +104,8 @@ def anova_table(uncertainty: Uncertainty, df: str) -> Any:
         p_value = special.chdtrc(df1, df1 * F) if np.isinf(df2) else special.fdtrc(df1, df2, F)
         is_whole &= not contrasts.model.has_empty_cells(effect)
         note = "" if is_whole else "only its estimable part is tested" if df1 else "not estimable"
+        if has_unknown_variance(uncertainty, basis).any():
+            F, df2, p_value, note = np.nan, np.nan, np.nan, UNKNOWN_VARIANCE
         rows[effect] = F, df1, df2, p_value, note
         claims.append(Claim(repr(effect), basis, F, df1, df2))
     columns = ["F", "df1", "df2", "p_value", "note"]
