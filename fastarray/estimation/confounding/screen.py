@@ -11,12 +11,14 @@ from fastarray.cov.kernel_mix import KernelMix
 from fastarray.cov.model import Component, CovarianceModel
 from fastarray.data.contract import Data
 from fastarray.data.grid import Axes, by_level
+from fastarray.mean.base import LinearTerm
 from fastarray.mean.model import MeanModel
 
 # With less information than this about a kernel's share of the variance, its standard error is
 # ten times the share's whole range.
 LEAST_INFORMATION = 0.01
 _LINES = 12  # on which the matrices of axis 0 are compared
+_MOST_COVARIATES = 60  # each takes one more line, and with more the search is as quick
 _CLEARLY_APART = 1e-3  # the least eigenvalue of their normalised Gram matrix
 _SPARE_LINES = 3  # beyond those that the mean takes, to tell a kernel from noise in a column
 _MOST_PAIRED = 200  # levels; a few parameters on a longer axis do not need every pair
@@ -51,8 +53,16 @@ def spherical_axes(cov: CovarianceModel) -> list[Axes]:
     return found
 
 
-def _are_lines_apart(lines: list[Component], data: Data) -> bool:
-    """Whether the kernels and identities on axis 0 are linearly independent in every column."""
+def _line_covariates(mean: MeanModel) -> np.ndarray:
+    """(lines, any): a constant, and the covariates that any term has for axis 0."""
+    size = mean.grid.shape[0]
+    designs = (own for t in mean.terms if isinstance(t, LinearTerm) for own in t.designs)
+    columns = [np.moveaxis(x, on.index(0), 0).reshape(size, -1) for x, on in designs if 0 in on]
+    return np.hstack([np.full((size, 1), size**-0.5), *columns])
+
+
+def _are_lines_apart(lines: list[Component], mean: MeanModel, data: Data) -> bool:
+    """Whether the mean leaves the matrices on axis 0 linearly independent in every column."""
     if len(lines) == 1 and type(own := lines[0].structure) is AR1:
         return not own.heterogeneous
     if any(type(c.structure) not in (Identity, Fixed, Kernel) for c in lines):
@@ -61,21 +71,28 @@ def _are_lines_apart(lines: list[Component], data: Data) -> bool:
     n_identities = sum(type(c.structure) is not Fixed for c in lines)
     if not kernels or n_identities > 1:
         return n_identities == 1
+    covariates = _line_covariates(mean)
+    if covariates.shape[1] > _MOST_COVARIATES:
+        return False
+    count = _LINES + covariates.shape[1] - 1
 
-    def on(levels: np.ndarray) -> list[np.ndarray]:
-        some = levels[:: max(len(levels) // _LINES, 1)][:_LINES]
-        return [kernel.everything.part(some).matrix for kernel in kernels]
+    def on(levels: np.ndarray) -> tuple[list[np.ndarray], np.ndarray]:
+        some = levels[:: max(len(levels) // count, 1)][:count]
+        return [kernel.everything.part(some).matrix for kernel in kernels], covariates[some]
 
-    matrices = on(lines[0].structure.levels.seen)
+    matrices, design = on(lines[0].structure.levels.seen)
     # Relationships that all differ, as those from markers do, show in any column. Families may not.
     if any(len(set(own[0, 1:].tolist())) < len(own) - 1 for own in matrices):
         observed = data.in_memory.observed
         complete = np.flatnonzero(observed.reshape(len(observed), -1).all(axis=1))
         if len(complete) <= _SPARE_LINES:
             return False
-        matrices = on(complete)
+        matrices, design = on(complete)
+    if len(design) <= design.shape[1]:
+        return False
     identity = np.eye(len(matrices[0]))
-    centring = identity - 1 / len(identity)
+    basis = np.linalg.qr(design).Q  # of dependent columns it spans more, which is the safe side
+    centring = identity - basis @ basis.T
     flat = (centring @ np.array(matrices + [identity] * n_identities) @ centring).reshape(
         -1, identity.size
     )
@@ -127,7 +144,7 @@ def is_plainly_identified(cov: CovarianceModel, mean: MeanModel, data: Data) -> 
     is_all = replicated.all()
     return (
         (is_all or 2 * replicated.sum() > replicated.size)
-        and _are_lines_apart(lines, data)
+        and _are_lines_apart(lines, mean, data)
         and not (cov.kernels.keys() - {(0,)} and spherical_axes(cov))
         and all(
             _is_informed(c, data, None if is_all else replicated)
