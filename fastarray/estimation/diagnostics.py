@@ -50,7 +50,8 @@ def warn_of_pairs(cov: CovarianceModel, c: Component, pairs: np.ndarray) -> int:
         warn(
             f"On {cov.locate(c)}, {len(pairs)} pair(s) of levels are never observed together, "
             f"so the data cannot inform their covariance: {list_some(names, len(pairs))}. "
-            "A factor model or shrinkage would determine it."
+            "Its value is arbitrary, and imputations, their standard deviations and principal "
+            "components depend on it. A factor model or shrinkage would determine it."
         )
     return len(pairs)
 

@@ -7,13 +7,14 @@ import numpy as np
 from fastarray.arguments import whole_number
 from fastarray.compute import threads
 from fastarray.data.labels import Form, level_index, read_new_data
-from fastarray.errors import InputError
+from fastarray.errors import InputError, warn
 from fastarray.estimation.diagnostics import unknown_cells
 from fastarray.estimation.estimate import Estimate
 from fastarray.inference import imputation
 from fastarray.inference.coefficients import mean_elsewhere
 from fastarray.inference.components import principal_components
 from fastarray.results.covariance import check_term
+from fastarray.solvers import whole
 
 
 class PCA:
@@ -34,7 +35,7 @@ class PCA:
             raise InputError(
                 "PCA describes one level of axis 0, so it needs other axes apart from it."
             )
-        chosen = self._terms if term is None else [self._terms[check_term(estimate.cov, term)]]
+        chosen = range(len(self._terms)) if term is None else [check_term(estimate.cov, term)]
         shape, unknown = (
             (1, *grid.shape[1:]),
             np.asarray(unknown_cells(estimate.cov)[1].all(axis=0, keepdims=True)),
@@ -42,7 +43,21 @@ class PCA:
         most = np.count_nonzero(np.broadcast_to(~unknown, shape))
         if whole_number(n, "The number of components", 1) > most:
             raise InputError(f"A replicate has only {most} components, and {n} were asked for.")
-        self._found = principal_components(imputation.with_replicates(chosen, 1), unknown, shape, n)
+
+        def of_replicate(terms: list[Any]) -> list[Any]:
+            return imputation.with_replicates([terms[t] for t in chosen], 1)
+
+        def product(theta: np.ndarray) -> np.ndarray:
+            probe = np.random.default_rng(0).standard_normal((1, *shape)) * ~unknown
+            terms = of_replicate(estimate.cov.terms(theta, whole=True))
+            return whole.multiply(terms, probe) * ~unknown
+
+        if estimate.confounding is not None and estimate.confounding.moves(product).any():
+            warn(
+                "These components depend on parameters of the covariance that the design cannot "
+                "separate, which the fit's warnings name. An equally good fit would give others."
+            )
+        self._found = principal_components(of_replicate(self._terms), unknown, shape, n)
         self.variances = self._found.variances
         self.explained_ratio = self.variances / self._found.total
 

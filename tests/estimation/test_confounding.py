@@ -115,6 +115,59 @@ def test_what_does_not_move_is_still_reported():
     assert "lambda = nan" in fit.summary(standard_errors=False)
 
 
+def test_the_mean_has_no_error_where_its_variance_is_unknown():
+    rng = np.random.default_rng(0)
+    y, arms = rng.normal(size=(2, 20)) + rng.normal(size=(2, 1)), np.arange(2.0)
+    fit = confounded(y, {1: cov.CompoundSymmetry()}, mean.Regression(arms, []) + mean.Cells([]))
+    table = fit.coef_table()
+    assert table["estimate"].iloc[0] == pytest.approx(y[1].mean() - y[0].mean())
+    assert table.drop(columns=["estimate", "note"]).isna().all(axis=None)
+    assert table["note"].str.contains("cannot separate").all()
+    assert fit.coef_covariance().isna().all(axis=None)
+    assert "No standard error for 2 row(s): its variance" in fit.summary()
+    with pytest.warns(fa.DataWarning, match="has no test"):
+        assert fit.test([1], bootstrap=9)[["p_value", "p_bootstrap"]].isna().all(axis=None)
+
+
+def test_contrasts_within_clusters_keep_their_errors():
+    frame = FRAME.assign(arm=FRAME["site"].astype(str), dose=np.arange(6 * N) % 7)
+    frame["y"] = np.random.default_rng(0).normal(size=6 * N)
+    frame["plot"] = np.arange(6 * N) % N + N * (np.arange(6 * N) >= 3 * N)
+    plots = fa.Records(frame, ["site", "plot"], "y")
+    sites = {"site": cov.Identity()}
+    fit = confounded(plots, {**sites, "plot": cov.CompoundSymmetry()}, "arm + dose")
+    plain = fa.fit(plots, {**sites, "plot": cov.Identity()}, "arm + dose", method="reml")
+    table, numbers = fit.anova(), ["F", "df2", "p_value"]
+    assert table.loc["arm", numbers].isna().all() and "cannot separate" in table.loc["arm", "note"]
+    assert_allclose(table[numbers].loc["dose"], plain.anova()[numbers].loc["dose"], rtol=1e-3)
+    assert fit.means("arm", against="0")["std_error"].isna().all()
+
+
+def test_a_kernel_that_covariates_take_up_is_found():
+    families = np.eye(5)[np.arange(N) // 6]
+    sibs = {0: cov.Kernel((families @ families.T + EYE) / 2)}
+    fit = confounded(np.nan_to_num(Y), sibs, mean.Growth({0: families}), match="lambda")
+    assert fit.heritability()["estimate"].isna().all()
+
+
+def test_levels_that_never_meet_are_imputed_and_their_components_doubted():
+    with pytest.warns(fa.DataWarning, match="arbitrary, and imputations.*principal components"):
+        fit = fa.fit(NO_LAST_LAG)
+    values, std = fit.impute(return_std=True)
+    assert np.isfinite([values, std]).all()
+    with pytest.warns(fa.DataWarning, match="use one of the equally good values"):
+        assert_allclose(fit.predict().std, std)
+    with pytest.warns(fa.DataWarning, match="These components depend on parameters"):
+        fit.pca(1)
+
+
+def test_components_of_a_known_sum_are_not_doubted():
+    fit, plain = confounded(Y, [{}, {}]), fa.fit(Y, method="reml")
+    assert_allclose(fit.pca(2).variances, plain.pca(2).variances, rtol=1e-2)
+    with pytest.warns(fa.DataWarning, match="These components depend on parameters"):
+        fit.pca(1, term=0)
+
+
 def test_the_sum_of_two_alike_signals_is_known():
     one = fit_to_any_boundary(Y[:, :1], [{0: cov.Fixed(K)}, {}], method="reml")
     two = confounded(Y[:, :1], [{0: cov.Fixed(K)}, {0: cov.Fixed(np.round(2 * K, 4))}, {}])

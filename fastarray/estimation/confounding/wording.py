@@ -94,8 +94,9 @@ def _warn(cov: CovarianceModel, found: Confounding) -> None:
         more = f"; and {len(parts) - _SHOWN} more" * (len(parts) > _SHOWN)
         warn(
             "The design cannot separate some parameters of the covariance, so these are not "
-            f"identified: {'; '.join(parts[:_SHOWN])}{more}. What depends on them is arbitrary, "
-            f"and is NaN in tables. {_advice(cov, found, terms)}"
+            f"identified: {'; '.join(parts[:_SHOWN])}{more}. What depends on them is arbitrary: "
+            "tables give NaN for such parameters and standard errors, but imputations and draws "
+            f"use one of the equally good values. {_advice(cov, found, terms)}"
         )
 
 
