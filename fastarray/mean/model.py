@@ -13,13 +13,15 @@ from fastarray.compute import elementwise
 from fastarray.data.contract import Data
 from fastarray.data.grid import seen_levels
 from fastarray.errors import InputError, list_some, warn
-from fastarray.mean.base import LinearTerm, Mean, MeanTerm
+from fastarray.mean.base import LinearTerm, Mean, MeanTerm, Operand
 from fastarray.mean.cells import Cells
 from fastarray.mean.covariates import well_conditioned
 from fastarray.mean.design import Design, parts_of, varying_shape
 from fastarray.mean.estimability import NullSpace
 from fastarray.mean.identification import Identification
 from fastarray.mean.reporting import Reporting
+
+_CONSTANT = 1e-10  # the range of a constant column that was rebuilt from a basis, for its size
 
 
 class MeanModel:
@@ -118,11 +120,47 @@ class MeanModel:
                         "nothing of other levels. Make the levels' effects a term of cov instead."
                     )
 
+    def _zeroed_covariates(self, index: int, term: LinearTerm, design: Operand) -> list[str]:
+        """The columns of a term's design, but for constants, that a constraint holds at zero."""
+        values, (*_, label) = design
+        own, fixed = term.covariates[label], self.reporting.fixed(self.among_linear(index))
+        kept = np.arange(len(own.columns))[own.independent]
+        columns = values.reshape(-1, len(kept)) @ np.linalg.inv(own.to_basis[kept])
+        varies = np.ptp(columns, axis=0) > _CONSTANT * np.abs(columns).max(axis=0)
+        is_zero = np.moveaxis(fixed, term.labels.index(label), 0)
+        return [repr(own.columns[j]) for j in kept[varies] if is_zero[j].all()]
+
+    def _warn_of_repeated_covariates(self) -> None:
+        """If a later term repeats a covariate, the earlier one gets the effects of both."""
+        if sum(isinstance(t, LinearTerm) and bool(t.designs) for t in self.terms) < 2:
+            return
+        given = [(s, t) for s, own in enumerate(self.spec.summands()) for t in own.terms(self.grid)]
+        linear = [(i, s, t) for i, (s, t) in enumerate(given) if isinstance(t, LinearTerm)]
+        for index, summand, term in linear:
+            earlier = [(i, t) for i, s, t in linear if s < summand]
+            for design in term.designs:
+                axes = set(design[1][:-1])
+                sources = [
+                    f"term {i}, {t.name}"
+                    for i, t in earlier
+                    if any(axes & set(labels) for _, labels in t.designs)
+                ]
+                if not sources or any(axes <= set(t.labels) for _, t in earlier):
+                    continue
+                if names := self._zeroed_covariates(index, term, design):
+                    warn(
+                        f"No observation can tell covariate {list_some(names)} of the mean's term "
+                        f"{index}, {term.name}, from the covariates of {' and '.join(sources)}. "
+                        "Its coefficients are held at 0, so theirs include its effect. Leave it "
+                        "out, or leave out what it repeats."
+                    )
+
     def warn_of_aliased(self) -> None:
         """Name the `confounded` coefficients, and those that only a constraint gives a value."""
         if not self.identification.directions.size:
             return
         self._warn_of_free_levels()
+        self._warn_of_repeated_covariates()
         found = [
             f"{list_some(map(repr, term.coefficient_names()[which.ravel()]))} of {term.name}"
             for index, term in enumerate(self.terms)

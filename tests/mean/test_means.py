@@ -209,3 +209,17 @@ def test_mean_along_axis_0_with_a_kernel_there(missing):
     fit = fit_to_any_boundary(y, model, mean.Cells([0, 2]))
     families = {0: oracle.weighted_sum([kinship, np.eye(8)]), 1: oracle.identity}
     assert_is_maximum(fit, y, families, cells_design(y.shape, [0, 2]))
+
+
+def test_a_covariate_that_repeats_another_terms_is_named():
+    y, arm = np.random.default_rng(0).normal(size=(30, 3)), np.arange(30) % 2 * 1.0
+    first, cells = mean.Regression(arm, []), mean.Cells([1])
+    with pytest.warns(fa.DataWarning, match="covariate 1 of the mean's term 1.*of term 0"):
+        fa.fit(y, mean=first + mean.Regression(np.c_[np.arange(30), 10 * arm], []) + cells)
+    with_constant = mean.Regression(np.c_[np.ones(30), arm], [])
+    for routine in (
+        first + mean.Regression(1 - arm, []) + cells,
+        with_constant + mean.Regression(np.c_[np.ones(30), np.arange(30)], []) + cells,
+        first + mean.Regression(arm, [1]) + cells,
+    ):
+        assert not fa.fit(y, mean=routine).warnings
