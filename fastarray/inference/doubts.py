@@ -8,6 +8,8 @@ import numpy as np
 
 from fastarray.cov import Unstructured
 from fastarray.errors import InputError, list_some, warn
+from fastarray.estimation.records.estimate import RecordEstimate
+from fastarray.estimation.records.means import LeastSquares
 from fastarray.inference.contrasts import kenward_roger_f
 from fastarray.inference.replication import Replication
 from fastarray.inference.sandwich import Discrepancy, Sandwich
@@ -29,6 +31,7 @@ _MOST_CONTRASTS = 32  # that are corrected at once; more are represented by so m
 _MOST_CHECKED, _FEWEST_CHECKED = 200, 8  # rows of a table that are held against the residuals
 _ENDLESS = 1e9  # degrees of freedom, where SciPy takes no infinity
 _CHECK_FLOPS = 1e8  # for those: a fraction of a second, since they stream through memory
+_SPANNED = 1e-6  # what the mean leaves of an effect that it spans: rounding
 _LIBERAL = "the residuals show more variance than the model, so p-values are too small"
 _CAUTIOUS = "the residuals show less variance than the model, so p-values are too large"
 _ROUGH = (
@@ -145,6 +148,18 @@ class _Review:
             return {}
         return {i: own for i, own in found.items() if own.p_value < _SUSPECT}
 
+    def _mean_spans(self, axis: int) -> bool:
+        """Whether the mean has an effect for each level of an axis, however it is written."""
+        estimate, data = self._uncertainty.estimate, self._replication.data
+        if isinstance(estimate, RecordEstimate):
+            basis = estimate.mean.basis
+        else:
+            active = np.flatnonzero(estimate.mean.identification.active)
+            basis = estimate.mean.linear.rows(list(data.codes))[:, active]
+        effects = np.random.default_rng(0).normal(size=(data.grid.shape[axis], 1))[data.codes[axis]]
+        left = effects - basis @ LeastSquares(basis).coefficients(effects)
+        return bool(np.abs(left).max() < _SPANNED)
+
     def remedy(self, axis: int | None) -> str:
         """The terms that the covariance may lack, for replicates on an `axis`."""
         cov = self._uncertainty.estimate.cov
@@ -158,12 +173,17 @@ class _Review:
             )
             count = len(np.unique(self._replication.data.codes[axis]))
             is_repeated = self._replication.data.repeats_cells
-            if (is_repeated or not is_free) and count not in map(
-                self._replication.n_effects, range(cov.n_terms)
-            ):
+            has_effect = count in map(self._replication.n_effects, range(cov.n_terms))
+            has_effect = has_effect or self._mean_spans(axis)
+            if (is_repeated or not is_free) and not has_effect:
                 shared = "".join(f", {key!r}: cov.Shared()" for key in keys)
                 term = f"{{{grid.key(axis)!r}: cov.Identity(){shared}}}"
                 options.append(f"add an effect of each level, the term {term}")
+            if is_repeated and is_free and has_effect:
+                options.append(
+                    "add a term that correlates the records, such as a field's trend or a slope "
+                    "for each level"
+                )
             if not is_free:
                 verb, key = ("join the axes", keys) if len(keys) > 1 else ("free it", keys[0])
                 options.append(f"{verb} with {key!r}: cov.Unstructured()")

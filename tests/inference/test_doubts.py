@@ -165,3 +165,11 @@ def test_much_missing_among_few_replicates():
     y[0, 0] = y[1, 1] = np.nan
     with pytest.warns(fa.DataWarning, match="p-values are rough"):
         fa.fit(y, mean=two_groups(12)).test([0, 1])
+
+
+def test_the_remedy_is_no_effect_that_the_mean_has():
+    rng = np.random.default_rng(0)
+    y = rng.normal(size=(60, 4)) + 3 * rng.normal(size=(60, 1)) * np.arange(4)
+    fit = fa.fit(visits(y, axes=["subject"]), [NOISE], "C(subject) + visit", method="reml")
+    with pytest.warns(fa.DataWarning, match="In cov, add a term that correlates the records"):
+        fit.anova()
