@@ -101,3 +101,16 @@ def test_noise_with_a_kernel_on_another_axis_can_be_marked():
         fa.fit(Y, [genetic, noise], method="reml").blup(0)
     marked = fa.fit(Y, [genetic, cov.Term(noise, signal=False)], method="reml")
     assert marked.blup(0)["reliability"].max() < 0.95
+
+
+def test_heritability_says_that_it_counts_the_ridge_of_another_axis():
+    rng = np.random.default_rng(0)
+    markers, sites = rng.normal(size=(60, 100)) / 10, 0.6 ** np.abs(np.arange(4) - np.c_[:4])
+    y, kinship = markers @ rng.normal(size=(100, 4)), markers @ markers.T
+    y += 0.5 * rng.normal(size=y.shape)
+    fit = fa.fit(y, {0: cov.Kernel(kinship), 1: cov.Kernel(sites)}, method="reml")
+    assert fit.heritability()["note"].str.contains("λI of the kernel on axis 1").all()
+    fit = fa.fit(y, {0: cov.Fixed(kinship), 1: cov.Kernel(sites)}, method="reml")
+    with pytest.warns(fa.DataWarning, match="heritability is 1.*BLUPs differ"):
+        assert_allclose(fit.heritability()["estimate"], 1)
+    assert fit.blup(0)["reliability"].max() < 0.9

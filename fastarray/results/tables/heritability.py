@@ -4,6 +4,7 @@ from typing import Any
 
 import numpy as np
 
+from fastarray.cov.kernel import KernelStructure
 from fastarray.data.grid import Axes
 from fastarray.data.labels import level_index
 from fastarray.data.observations import at_rows
@@ -11,11 +12,14 @@ from fastarray.errors import InputError, warn
 from fastarray.estimation.diagnostics import unknown_cells
 from fastarray.estimation.estimate import Estimate
 from fastarray.estimation.records.estimate import RecordEstimate
+from fastarray.inference.doubts import with_notes
 from fastarray.inference.uncertainty import ThetaUncertainty
 from fastarray.results.signal import SIGNAL_REMEDY
 from fastarray.results.tables.caveats import centring_note
 from fastarray.results.tables.delta import SHARE, bare_table, delta_table
 from fastarray.results.tables.variances import TermVariances, is_among_plots, known_spreads
+
+_SLIGHT = 0.01  # of a kernel's variance: a smaller λ hardly changes a share
 
 
 def _term_weights(estimate: Estimate, axes: Axes) -> dict[int, float]:
@@ -34,6 +38,20 @@ def _term_weights(estimate: Estimate, axes: Axes) -> dict[int, float]:
         if not alike >= {k for c in cov.of_term(term) for k in c.axes}
         and not (cov.is_trial and axes == (0,) and not is_among_plots(cov, term))
     }
+
+
+def _other_ridges(estimate: Estimate, axes: Axes, signal: dict[int, bool]) -> str:
+    """Name the other axes whose λI belongs to these shares, though not to BLUPs."""
+    cov, theta = estimate.cov, estimate.point.theta
+    found = (
+        cov.grid.describe(c.axes)
+        for c in cov.components
+        if c.axes != axes
+        and signal.get(c.term) is False
+        and isinstance(c.structure, KernelStructure)
+        and c.structure.noise(theta[c.part]) > _SLIGHT * c.structure.spread(theta[c.part])
+    )
+    return " and ".join(dict.fromkeys(found))
 
 
 def heritability_table(
@@ -91,15 +109,20 @@ def heritability_table(
             centring_note(estimate),
         )
     table.loc[unknown, "estimate"] = np.nan
+    if ridges := _other_ridges(estimate, axes, signal):
+        note = f"it includes the λI of the kernel on {ridges}, which BLUPs leave out"
+        table["note"] = with_notes(table["note"], np.where(unknown, "", note).tolist())
     has_ridge = any(
         c.axes == axes and c.structure.has_kernel and c.structure.n_theta and not signal[c.term]
         for c in cov.components
         if c.term in signal
     )
     if not has_ridge and all(t in signal or variances.is_shared(t) for t in weights):
+        but = f" BLUPs differ, since they leave out the λI of the kernel on {ridges}."
         warn(
-            f"All of the variance among the levels of {grid.describe(axes)} counts as signal, so "
-            f"the heritability is 1 whatever the data are. {SIGNAL_REMEDY}"
+            f"All of the variance among the levels of {grid.describe(axes)} counts as signal "
+            f"here, so the heritability is 1 whatever the data are.{but * bool(ridges)} "
+            f"{SIGNAL_REMEDY}"
         )
     if any(getattr(c.structure, "decay", 0) for c in cov.components if c.axes == axes):
         warn(
