@@ -43,9 +43,11 @@ def shrunken_spectrum(scatter_values: np.ndarray, weight: float) -> np.ndarray:
     first = implied((values + weight) / (1 + weight))
     if first[1] < np.log(np.finfo(float).eps):
         return typical * spectrum(first)
+    # MINPACK's differences are in proportion to its unknowns, and the first log is 0 to rounding.
+    origin = first - 1
     with np.errstate(all="ignore"):
-        found = root(lambda logs: implied(spectrum(logs)) - logs, first, tol=1e-13)
-    return typical * spectrum(found.x if np.isfinite(found.fun).all() else first)
+        found = root(lambda x: implied(spectrum(origin + x)) - origin - x, np.ones(2), tol=1e-13)
+    return typical * spectrum(origin + found.x if np.isfinite(found.fun).all() else first)
 
 
 class ShrinkableStructure(Structure):

@@ -25,6 +25,9 @@ _AMPLE_REPLICATES = 100  # values for each cell, at which the usual shrinkage ta
 _OF_DOUBT = 0.25  # shrinkage for each replicate: a relation that barely passes loses a fifth
 _FEWEST_FOR_MEAN = 3  # values of a typical column of a table, from which it keeps its own mean
 _LEAST_UNEXPLAINED = 1e-4  # an exact relation counts as leaving this share of the variance
+# In a group of more columns than this, that share rises with the square of the covariances. The
+# columns average the added noise away, and a nearly singular matrix of their size overfits.
+_SMALL_GROUP = 10
 
 
 def _shrinkage(n_levels: int, n_fibres: float) -> float:
@@ -38,8 +41,9 @@ def _shrunken(n_levels: int, n_fibres: float) -> Any:
 
 def _grouped(relations: Relations, n_replicates: float) -> Grouped:
     """Shrinkage acts as added noise, so it is kept in proportion to the relations' own."""
-    usual = _shrinkage(np.bincount(relations.groups).max(), n_replicates)
-    weight = usual * np.clip(relations.unexplained, _LEAST_UNEXPLAINED, 1.0)
+    size = np.bincount(relations.groups).max()
+    least = _LEAST_UNEXPLAINED * max(size / _SMALL_GROUP, 1.0) ** 4
+    weight = _shrinkage(size, n_replicates) * np.clip(relations.unexplained, least, 1.0)
     weight += _OF_DOUBT * relations.doubt * n_replicates
     return Grouped(relations.groups, float(f"{weight:.3g}"))
 
