@@ -10,7 +10,10 @@ import numpy as np
 # squared error, so noise is imputed this much worse than by its mean.
 _FALSE_RELATIONS = 0.05
 _FALSE_WEAK_RELATIONS = 0.1  # the same for those that stay shrunken, and so do less harm
-_MOST_SETS = 500  # of one size that are tested: all pairs of 32 columns
+_MOST_SETS = 500  # of one size that are tested together: all pairs of 32 columns
+# Up to this width the pairs are tested even so. Beyond it, a fit that uses them is slow.
+_WIDEST = 256
+_LARGEST_GROUP = 32  # in such a wide table: one shrunken matrix serves more related columns as well
 _ROUNDING = 1e-12  # of a correlation
 
 
@@ -72,6 +75,18 @@ def _weak_relations(table: np.ndarray) -> Relations | None:
     return Relations((0,) * table.shape[1], 1.0, 0.0)
 
 
+def _is_wide(n_columns: int) -> bool:
+    return math.comb(n_columns, 2) > _MOST_SETS
+
+
+def _level(n_columns: int, size: int) -> float:
+    """The p-value that a single relation must reach."""
+    if _is_wide(n_columns):
+        # A chance for each column would add up to a certainty, so the whole table shares one.
+        return _FALSE_RELATIONS / math.comb(n_columns, size)
+    return _FALSE_RELATIONS / math.comb(n_columns - 1, size - 1) / (size - 1)
+
+
 def find_relations(table: np.ndarray) -> Relations | None:
     """Those of a (rows, columns) table with NaN, if it shows any.
 
@@ -79,22 +94,26 @@ def find_relations(table: np.ndarray) -> Relations | None:
     Hochberg's rule lets each relation that is found lower the bar for the others.
     """
     n_columns = table.shape[1]
-    if not 0 < math.comb(n_columns, 2) <= _MOST_SETS:
+    if not 1 < n_columns <= _WIDEST:
         return None
     groups, shares, doubts = np.arange(n_columns), np.full(n_columns, np.nan), []
     for size in range(2, n_columns + 1):
-        if math.comb(n_columns, size) > _MOST_SETS:
+        if size > 2 and math.comb(n_columns, size) > _MOST_SETS:
             break
-        p_values, unexplained = _regressions(table, sets := _sets(n_columns, size))
+        sets = _sets(n_columns, size)
+        batches = np.array_split(sets, math.ceil(len(sets) / _MOST_SETS))
+        p_values, unexplained = np.hstack([_regressions(table, own) for own in batches])
         order, ranks = np.argsort(p_values), np.arange(1, len(sets) + 1)
-        level = _FALSE_RELATIONS / math.comb(n_columns - 1, size - 1) / (size - 1)
+        level = _level(n_columns, size)
         n_passed = np.max(ranks, where=p_values[order] <= level * ranks, initial=0)
         if not n_passed:
             continue
         for own, share in zip(sets[order[:n_passed]], unexplained[order], strict=False):
             groups[np.isin(groups, groups[own])] = groups[own].min()
             shares[own] = np.fmin(shares[own], share)
+            if np.bincount(groups).max() > _LARGEST_GROUP:
+                return None
         doubts.append(p_values.min() / (level * n_passed))
     if not doubts:
-        return _weak_relations(table)
+        return None if _is_wide(n_columns) else _weak_relations(table)
     return Relations(tuple(groups.tolist()), float(np.nanmedian(shares)), float(min(doubts)))

@@ -39,6 +39,27 @@ def test_one_pair_is_found_among_noise(shape):
     assert total[0] < 0.01 * total[1]
 
 
+def test_one_pair_is_found_in_a_wide_table():
+    rng = np.random.default_rng(0)
+    table = rng.normal(rng.normal(size=60), 1, (30, 60))
+    table[:, 1] = 1.5 * table[:, 0] + 0.01 * table[:, 1]
+    ours, means = _errors(table, 10, [0, 1])
+    assert ours < 0.01 * means
+
+
+def test_wide_noise_seldom_shows_a_relation():
+    tables = np.random.default_rng(0).normal(size=(100, 10, 50))
+    assert sum(find_relations(table) is not None for table in tables) <= 10
+
+
+def test_many_closely_related_columns_need_no_newton_steps(monkeypatch):
+    monkeypatch.delattr("fastarray.estimation.optimisers.choice.run_newton")
+    rng = np.random.default_rng(0)
+    table = np.outer(rng.uniform(1, 10, 12), rng.uniform(1, 3, 32)) + rng.normal(0, 0.05, (12, 32))
+    table[rng.random(table.shape) < 0.27] = np.nan
+    assert fa.fit(table, {1: Grouped([0] * 32, 0.34)}, tol=3e-4).converged
+
+
 def test_a_total_gives_its_missing_part():
     table = np.random.default_rng(0).normal(size=(28, 4))
     table[:, 0] = table[:, 1] + table[:, 2]
