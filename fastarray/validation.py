@@ -27,7 +27,7 @@ from fastarray.estimation.estimate import Estimate, Options
 from fastarray.estimation.problem import Problem, read_problem
 from fastarray.estimation.records.estimate import RecordEstimate
 from fastarray.inference import held_out
-from fastarray.inference.calibration import Calibration, predict_hidden
+from fastarray.inference.calibration import Calibration, HeldOut, predict_hidden
 from fastarray.inference.outliers import warn_of_outliers
 from fastarray.inference.prediction import predict
 from fastarray.inference.records import predictions
@@ -79,6 +79,7 @@ class _Fold(NamedTuple):
     standardised: np.ndarray  # the values less those effects, comparable with other folds'
     converged: bool
     notices: list[Notice]
+    calibrated: dict[Axes, HeldOut] | None
 
 
 class _Split(NamedTuple):
@@ -125,9 +126,10 @@ def _run_fold(
     listed: Observations,
     options: Options,
     split: _Split,
-    plug_in: bool,
+    calibrated: dict[Axes, HeldOut] | None,
     index: int,
 ) -> _Fold:
+    """Its intervals reuse what is `calibrated` already. With None, they are plug-in intervals."""
     kept = split.fold != index
     hidden, data = listed.take(~kept), problem.data
     rest = (
@@ -143,7 +145,8 @@ def _run_fold(
         except InputError as error:
             raise InputError(f"In fold {index}: {error}") from None
         warn_of_outliers(fitted)
-        values, std = predict_hidden(fitted, rest, hidden, None if plug_in else Calibration(fitted))
+        calibration = None if calibrated is None else Calibration(fitted, found=calibrated)
+        values, std = predict_hidden(fitted, rest, hidden, calibration)
         effects, averages = _layout_effects(fitted, listed, kept)
         # A fold leaves no fit to predict from.
         routine = [SPARE_LEVELS]
@@ -165,7 +168,9 @@ def _run_fold(
             )
         unseen[kept] = crossed + averages[kept]
     standardised = held_out.standardised(unseen, split.group)[~kept]
-    return _Fold(values, std, effects[~kept], standardised, fitted.outcome.converged, notices)
+    found = None if calibration is None else calibration.found
+    numbers = values, std, effects[~kept], standardised
+    return _Fold(*numbers, fitted.outcome.converged, notices, found)
 
 
 def _correlations(
@@ -321,8 +326,13 @@ def validate(
             raise InputError("folds hides no observed cell. Check its labels against those of y.")
         listed = problem.data if isinstance(problem.data, Observations) else data
         split = _Split(fold, data.flat_levels(groups), _halves(data, fold, whole, settings.seed))
-        job = partial(_run_fold, problem, listed, replace(settings, threads=None), split, plug_in)
-        results = threads.run_jobs(job, indices, executor)
+        job = partial(_run_fold, problem, listed, replace(settings, threads=None), split)
+        if plug_in:
+            results = threads.run_jobs(partial(job, None), indices, executor)
+        else:
+            # The refits that calibrate intervals cost several fits, so the first fold's serve all.
+            results = threads.run_jobs(partial(job, {}), indices[:1], executor)
+            results += threads.run_jobs(partial(job, results[0].calibrated), indices[1:], executor)
 
     predicted, std, effects, _ = numbers = np.full((4, data.n_obs), np.nan)
     for index, result in zip(indices, results, strict=True):

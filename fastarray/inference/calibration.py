@@ -117,19 +117,24 @@ class Calibration(Allowance):
     """It refits when a multiple is first needed.
 
     If the data chose the model, a rule to `choose` and fit it again counts that error too.
+    What the refits of a like fit have `found` for a kind of target spares this one its own.
     """
 
     def __init__(
-        self, estimate: Estimate, choose: Callable[[Any, Options], Estimate] | None = None
+        self,
+        estimate: Estimate,
+        choose: Callable[[Any, Options], Estimate] | None = None,
+        found: dict[Axes, HeldOut] | None = None,
     ) -> None:
         super().__init__(estimate)
         self._estimate, self._choose, self._level = estimate, choose, LEVEL
-        self._found: dict[Axes, HeldOut] = {}
+        self.found = dict(found or {})
 
     @cached_property
     def needs_refits(self) -> bool:
         """Whether counts alone are not to be trusted."""
-        return self.typical > (_NEGLIGIBLE if self._n_obs <= _FEW_VALUES else _MODEST)
+        are_quick = self._n_obs <= _FEW_VALUES and not self._in_chunks
+        return self.typical > (_NEGLIGIBLE if are_quick else _MODEST)
 
     def _errors(self, data: Observations, is_hidden: np.ndarray) -> np.ndarray | None:
         """Those of one refit, in its own standard deviations; None if it fails."""
@@ -157,8 +162,6 @@ class Calibration(Allowance):
 
     def _held_out(self, new: Axes) -> HeldOut:
         """With whole levels of the `new` axes hidden, if there are any."""
-        if self._in_chunks:
-            return HeldOut(np.zeros(0), 1.0)
         data, ratios, succeeded = observations_of(self._estimate), np.zeros(0), []
         units = distinct(list(data.codes[list(new or _missing_together(data))]), data.n_obs)
         rng = np.random.default_rng([self._estimate.options.seed, _STREAM])
@@ -172,7 +175,10 @@ class Calibration(Allowance):
         return HeldOut(ratios, min((sum(succeeded) + 1) / len(succeeded), 1.0))
 
     def for_chunks(self) -> Allowance:
-        return Allowance(self._estimate, {new: self.multiple(new) for new in [(), (0,)]})
+        # Only a pass over the chunks could tell whether any replicate is empty and needs this one.
+        with collect_warnings():
+            of_empty = self.multiple((0,))
+        return Allowance(self._estimate, {(): self.multiple(()), (0,): of_empty})
 
     def at_level(self, level: float) -> "Calibration":
         """The same for intervals of another coverage. They share their refits."""
@@ -183,9 +189,15 @@ class Calibration(Allowance):
     def multiple(self, new: Axes) -> float:
         if not self.needs_refits:
             return 1.0
-        if new not in self._found:
-            self._found[new] = self._held_out(new)
-        ratios, stable = self._found[new]
+        if self._in_chunks:
+            warn(
+                "The intervals may be far from their coverage: the values are few for the model, "
+                "and a fit in chunks cannot check them by refits. Fit y.compute() instead."
+            )
+            return 1.0
+        if new not in self.found:
+            self.found[new] = self._held_out(new)
+        ratios, stable = self.found[new]
         outcome, grid = self._estimate.outcome, self._estimate.cells
         if not outcome.converged:
             warn("The fit did not converge, so its intervals may be far from their coverage.")

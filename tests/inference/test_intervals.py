@@ -12,6 +12,7 @@ from fastarray import cov, mean
 from fastarray.inference.allowance import Allowance
 from fastarray.inference.calibration import Calibration
 from fastarray.inference.imputation import impute
+from fastarray.validation import validate
 
 
 def _heavy(rng, n_rows, shape):
@@ -172,6 +173,29 @@ def test_chunks_are_widened_as_arrays_are():
         std = fit.impute(data, True, plug_in=False)[1].compute()
         np.testing.assert_allclose(std, expected, rtol=3e-3)
     assert (expected > 1.005 * whole.impute(return_std=True)[1])[np.isnan(y)].all()
+
+
+def test_a_small_fit_in_chunks_goes_by_counts_and_warns_only_if_they_are_large():
+    da = pytest.importorskip("dask.array")
+    rng = np.random.default_rng(0)
+    truth = rng.normal(size=(2000, 4)) + rng.normal(size=(2000, 1))
+    y = _holes(rng, truth)
+    fit = fa.fit(da.from_array(y[:100], (50, 4)))
+    assert Allowance(fit._estimate).typical > 1.05
+    assert np.isfinite(fit.impute(return_std=True, plug_in=False)[1].compute()).all()
+    assert 0.93 < np.mean(_covered(truth[100:], *fit.impute(y[100:], True, plug_in=False))) < 0.97
+    with pytest.warns(fa.DataWarning, match="a fit in chunks cannot check") as caught:
+        fa.fit(da.from_array(y[:20], (10, 4))).impute(return_std=True, plug_in=False)
+    assert len(caught) == 1
+
+
+def test_the_folds_of_a_validation_share_one_calibration(monkeypatch):
+    y, calls, held_out = _heavy(np.random.default_rng(0), 30, (4,)), [], Calibration._held_out
+    monkeypatch.setattr(Calibration, "_held_out", lambda *own: calls.append(1) or held_out(*own))
+    plain, widened = (validate(y, None, None, 5, None, {}, plug_in=own) for own in (True, False))
+    assert len(calls) == 1
+    assert all((widened.std / plain.std)[plain.fold == k].mean() > 1.1 for k in range(5))
+    assert 0.92 < widened.scores["coverage"].mean() < 0.98
 
 
 def test_too_few_values_are_warned_of():
