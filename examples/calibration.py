@@ -226,12 +226,12 @@ def completions(n: int, rng: np.random.Generator) -> Iterator[Result]:
 
 # Each study's runs. An interval has many hits in a run, and a test has one.
 STUDIES = {
-    groups: 800,
-    split_plot: 500,
-    visits: 500,
+    groups: 600,
+    split_plot: 400,
+    visits: 400,
     covariances: 1000,
-    patterns: 1000,
-    factors: 50,
+    patterns: 700,
+    factors: 40,
     bootstraps: 200,
     heritabilities: 1000,
     trials: 150,
