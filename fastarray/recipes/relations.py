@@ -13,7 +13,7 @@ _FALSE_WEAK_RELATIONS = 0.1  # the same for those that stay shrunken, and so do 
 _MOST_SETS = 500  # of one size that are tested together: all pairs of 32 columns
 # Up to this width the pairs are tested even so. Beyond it, a fit that uses them is slow.
 _WIDEST = 256
-_LARGEST_GROUP = 32  # in such a wide table: one shrunken matrix serves more related columns as well
+_MOST_RELATED = 32  # columns of such a wide table: more are slow, and the usual models serve
 _ROUNDING = 1e-12  # of a correlation
 
 
@@ -75,13 +75,14 @@ def _weak_relations(table: np.ndarray) -> Relations | None:
     return Relations((0,) * table.shape[1], 1.0, 0.0)
 
 
-def _is_wide(n_columns: int) -> bool:
+def is_wide(n_columns: int) -> bool:
+    """Whether a table has so many columns that only their pairs are tested."""
     return math.comb(n_columns, 2) > _MOST_SETS
 
 
 def _level(n_columns: int, size: int) -> float:
     """The p-value that a single relation must reach."""
-    if _is_wide(n_columns):
+    if is_wide(n_columns):
         # A chance for each column would add up to a certainty, so the whole table shares one.
         return _FALSE_RELATIONS / math.comb(n_columns, size)
     return _FALSE_RELATIONS / math.comb(n_columns - 1, size - 1) / (size - 1)
@@ -111,9 +112,9 @@ def find_relations(table: np.ndarray) -> Relations | None:
         for own, share in zip(sets[order[:n_passed]], unexplained[order], strict=False):
             groups[np.isin(groups, groups[own])] = groups[own].min()
             shares[own] = np.fmin(shares[own], share)
-            if np.bincount(groups).max() > _LARGEST_GROUP:
+            if np.count_nonzero(~np.isnan(shares)) > _MOST_RELATED:
                 return None
         doubts.append(p_values.min() / (level * n_passed))
     if not doubts:
-        return None if _is_wide(n_columns) else _weak_relations(table)
+        return None if is_wide(n_columns) else _weak_relations(table)
     return Relations(tuple(groups.tolist()), float(np.nanmedian(shares)), float(min(doubts)))

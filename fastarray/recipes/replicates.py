@@ -15,7 +15,7 @@ from fastarray.errors import InputError, Notice, collect_warnings, warn
 from fastarray.estimation.estimate import Estimate, Options, estimate
 from fastarray.inference.coefficients import fitted_mean
 from fastarray.inference.criteria import information_criteria
-from fastarray.recipes.relations import Relations, find_relations
+from fastarray.recipes.relations import Relations, find_relations, is_wide
 
 # Below this many values for each cell, simpler means and covariances are tried too.
 _FEW_REPLICATES = 20
@@ -50,7 +50,10 @@ def _grouped(relations: Relations, n_replicates: float) -> Grouped:
 
 def relations_of(data: ArrayData) -> Relations | None:
     """Those between the cells of replicates that are so few that shrinkage would hide them."""
-    if data.n_obs >= _AMPLE_REPLICATES * math.prod(data.grid.shape[1:]):
+    n_cells = math.prod(data.grid.shape[1:])
+    # A large array's relations show in its separable factors, which have many fibres.
+    is_large_array = is_wide(n_cells) and n_cells > max(data.grid.shape[1:])
+    if is_large_array or data.n_obs >= _AMPLE_REPLICATES * n_cells:
         return None
     arrays = np.where(data.observed, data.values, np.nan)
     return find_relations(arrays.reshape(len(arrays), -1))

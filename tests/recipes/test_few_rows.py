@@ -6,7 +6,9 @@ from scipy import stats
 
 import fastarray as fa
 from fastarray.cov.grouped import Grouped
+from fastarray.data.labels import read_data
 from fastarray.recipes.relations import find_relations
+from fastarray.recipes.replicates import relations_of
 from fastarray.sklearn import ArrayImputer
 
 
@@ -106,3 +108,12 @@ def test_groups_are_fitted_as_if_apart():
     parts = [fa.fit(table[:, own], tol=1e-10) for own in ([0, 2, 3], [1])]
     assert whole.loglik == pytest.approx(sum(part.loglik for part in parts), abs=1e-6)
     assert whole.n_params == sum(part.n_params for part in parts)
+
+
+def test_many_related_cells_are_left_to_the_usual_models():
+    rng = np.random.default_rng(0)
+    pairs = rng.normal(size=(12, 24, 1)) + 0.001 * rng.normal(size=(12, 24, 2))
+    few = np.dstack([pairs[:, :4].reshape(12, 1, -1), rng.normal(size=(12, 1, 40))])
+    assert relations_of(read_data(few[:, 0])[0]) is not None
+    for y in few.reshape(12, 24, 2), pairs.reshape(12, 48):
+        assert relations_of(read_data(y)[0]) is None
