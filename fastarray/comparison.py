@@ -9,7 +9,6 @@ import numpy as np
 
 from fastarray.arguments import whole_number
 from fastarray.data.array import ArrayData
-from fastarray.data.observations import Observations, Table
 from fastarray.errors import InputError
 from fastarray.estimation.estimate import Estimate
 from fastarray.estimation.records.estimate import RecordEstimate
@@ -17,6 +16,7 @@ from fastarray.estimation.records.means import LeastSquares, bind_mean
 from fastarray.inference.bootstrap import bootstrap_p_values
 from fastarray.inference.ratio import bartlett, nesting
 from fastarray.inference.replication import Replication
+from fastarray.inference.residuals import observations_of
 from fastarray.results import Fit
 
 _CRITERIA = ("n_params", "loglik", "aic", "bic")
@@ -25,16 +25,12 @@ _TIED = 1e-3  # statistics that differ by less may do so only by where the fits 
 _HARMLESS = 0.2  # standard deviations: a statistic that is off by less has a size of 3% to 7%
 
 
-def _listed(estimate: Estimate) -> Observations:
-    if isinstance(estimate, RecordEstimate):
-        return estimate.data
-    return Table.of_array(estimate.data.in_memory, None, {}).observations([])
-
-
 def _is_same_data(first: Estimate, second: Estimate) -> bool:
     if isinstance(first, RecordEstimate) or isinstance(second, RecordEstimate):
         # Records may come in any order, and under other axes.
-        return np.array_equal(np.sort(_listed(first).values), np.sort(_listed(second).values))
+        return np.array_equal(
+            np.sort(observations_of(first).values), np.sort(observations_of(second).values)
+        )
     data, other = first.given.in_memory, second.given.in_memory
     return np.array_equal(data.observed, other.observed) and np.array_equal(
         data.values, other.values
@@ -43,7 +39,7 @@ def _is_same_data(first: Estimate, second: Estimate) -> bool:
 
 def _fingerprint(estimate: Estimate) -> tuple[int, float, float]:
     """A mean's rank, its log|X'X|, and what it leaves of a random function of the values."""
-    data = _listed(estimate)
+    data = observations_of(estimate)
     mean, kinds = bind_mean(estimate.mean.spec, data), np.unique_inverse(data.values)[1]
     ordinary, probe = LeastSquares(mean.basis), np.random.default_rng(0).normal(size=data.n_obs)
     left = ordinary.residuals(probe[kinds])

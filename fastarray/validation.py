@@ -233,7 +233,7 @@ def _like_data(
     problem: Problem, table: Table, data: Observations, values: np.ndarray, fill: float = np.nan
 ) -> Any:
     if isinstance(problem.data, Observations) and table.origin and not data.forms_array:
-        return table.by_row(values, fill)
+        return table.rows.table(values, fill)
     array = np.full(table.grid.shape, fill, values.dtype)
     array[data.cells] = values
     return problem.form.like_data(array, table.grid)

@@ -294,10 +294,6 @@ class Table:
         index, rows, traits = self.origin
         return Rows(index, self.names, rows, traits, self.codes)
 
-    def by_row(self, values: np.ndarray, fill: float) -> Any:
-        """The reverse of `by_observation`."""
-        return self.rows.table(values, fill)
-
     def observations(self, names: Iterable[Hashable]) -> Observations:
         """With these further columns; records also get the column ``"record"``."""
         import pandas as pd

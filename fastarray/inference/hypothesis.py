@@ -13,7 +13,7 @@ from typing import Any
 import numpy as np
 
 from fastarray.errors import ConvergenceWarning, InputError, collect_warnings, warn
-from fastarray.estimation.diagnostics import boundaries
+from fastarray.estimation.degeneracy import boundaries
 from fastarray.estimation.estimate import Estimate
 from fastarray.inference.array_uncertainty import ArrayUncertainty
 from fastarray.inference.bootstrap import bootstrap_p_values

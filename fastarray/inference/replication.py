@@ -7,9 +7,10 @@ import numpy as np
 
 from fastarray.cov import Basis
 from fastarray.cov.model import Component
-from fastarray.data.observations import Observations, distinct
+from fastarray.data.observations import distinct
 from fastarray.estimation.estimate import Estimate
 from fastarray.estimation.records.estimate import RecordEstimate
+from fastarray.inference.residuals import observations_of
 from fastarray.mean.base import LinearTerm
 from fastarray.solvers.records.plan import joined
 from fastarray.solvers.records.terms import Slot, TermRows
@@ -43,10 +44,7 @@ class Replication:
     """A fit's observations as a list, with each term of the covariance laid out on them."""
 
     def __init__(self, estimate: Estimate) -> None:
-        self.estimate, is_listed = estimate, isinstance(estimate, RecordEstimate)
-        self.data: Observations = (
-            estimate.data if is_listed else Observations.of_array(estimate.data.in_memory)  # type: ignore[assignment]
-        )
+        self.estimate, self.data = estimate, observations_of(estimate)
         self.terms = [TermRows(estimate.cov, t, self.data) for t in range(estimate.cov.n_terms)]
 
     @cached_property

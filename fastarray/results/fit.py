@@ -12,7 +12,7 @@ from fastarray.arguments import whole_number
 from fastarray.compute import threads
 from fastarray.data.labels import Form, read_new_data
 from fastarray.errors import InputError
-from fastarray.estimation.diagnostics import boundaries
+from fastarray.estimation.degeneracy import boundaries
 from fastarray.estimation.estimate import Estimate
 from fastarray.inference import imputation
 from fastarray.inference.calibration import Calibration

@@ -10,7 +10,7 @@ from fastarray.cov.base import Structure
 from fastarray.cov.model import Component
 from fastarray.data.observations import distinct
 from fastarray.errors import InputError
-from fastarray.estimation.diagnostics import boundaries
+from fastarray.estimation.degeneracy import boundaries
 from fastarray.estimation.records.means import LeastSquares, bind_mean
 from fastarray.estimation.warm_start import warm_theta
 from fastarray.inference.contrasts import is_linear

@@ -8,7 +8,7 @@ import numpy as np
 
 from fastarray.arguments import upper_probability
 from fastarray.cov.model import CovarianceModel
-from fastarray.estimation.diagnostics import boundaries
+from fastarray.estimation.degeneracy import boundaries
 from fastarray.estimation.estimate import Estimate
 from fastarray.inference.uncertainty import ThetaUncertainty
 from fastarray.results.tables.caveats import has_few_relatives, sample_size
